@@ -12,7 +12,18 @@ from jaxrare.core.tracing.tracers import is_traced
 
 
 class TooLarge(ValueError):
-    """A model is beyond the stated budget of the method that was asked for."""
+    """A model is beyond the stated budget of the method that was asked for.
+
+    Examples
+    --------
+    >>> from jaxrare import markov
+    >>> chain = markov.Chain.from_matrix([[0, 1, 0], [0.9, 0, 0.1], [0, 0, 1]], 0, failed=2)
+    >>> try:
+    ...     markov.mttf(chain, markov.Exact(max_states=1))
+    ... except TooLarge:
+    ...     print("Use a sampler.")
+    Use a sampler.
+    """
 
 
 def require_key(key: Any, method: str) -> Array:

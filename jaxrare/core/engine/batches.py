@@ -69,7 +69,7 @@ def accelerator_bytes(run: Run) -> int | None:
 def _fitting(spec: JobSpec, types: Any, most: int, budget: int) -> int:
     """The size of ``spec`` times a power of two, at most ``most``, whose kernel fits ``budget``."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types[1]]
-    traced = tally.run_batch.trace(spec, types[0].unflatten(shapes), np.int32(0))
+    traced = tally.draw_batch.trace(spec, types[0].unflatten(shapes), np.int32(0))
     budget += _COPIES * sum(x.size * x.dtype.itemsize for x in shapes)
     needed = jaxprs.peak_bytes(traced.jaxpr.jaxpr)
     # Fusion only lowers the need, so the compiler is asked only where that could change the size.

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxrare.core.engine import tally, watch, workers
+from jaxrare.core.engine import tally, threads, watch, workers
 from jaxrare.core.engine.diagnostics import assess
 from jaxrare.core.engine.tally import Job, JobSpec, Tally
 from jaxrare.core.result.doubts import OUT_OF_TIME
@@ -118,12 +118,7 @@ def run_eagerly(
     saver: Saver | None = None,
 ) -> tuple[Estimate, State]:
     """As :func:`run_traced`, in short slices, with threads, a progress bar and a time limit."""
-    crew: Any
-    if mesh is None:
-        count = workers.thread_count() if spec.sampler(job.arrays).thread_safe else 1
-        crew = workers.Threads(spec, job, count)
-    else:
-        crew = workers.Devices(spec, job, mesh)
+    crew = _crew(spec, job, mesh)
     known = _experience(
         spec, tuple((x.shape, x.dtype) for x in jax.tree.leaves(job)), mesh, crew.count
     )
@@ -136,6 +131,15 @@ def run_eagerly(
             known.compiled = True
         watch.phase(f"sampling by {method}")
         return _Slices(spec, job, mesh, method, crew, saver).run(shares, start, known)
+
+
+def _crew(spec: JobSpec, job: Job, mesh: Mesh | None) -> Any:
+    if mesh is not None:
+        return workers.Devices(spec, job, mesh)
+    if jax.default_backend() != "cpu":
+        return workers.OneDevice(spec, job)
+    count = threads.thread_count() if spec.sampler(job.arrays).thread_safe else 1
+    return threads.Threads(spec, job, count)
 
 
 def _first_shares(

@@ -1,14 +1,13 @@
 """The one replication engine: from a sampler to an estimate with a gradient."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrare.core.checks import require_key
 from jaxrare.core.engine import batches, drivers, tally
@@ -17,12 +16,10 @@ from jaxrare.core.engine.checkpoint.file import Checkpoint
 from jaxrare.core.engine.options import Run
 from jaxrare.core.engine.sampler import Sampler
 from jaxrare.core.engine.tally import Job, JobSpec, Tally
-from jaxrare.core.numerics.logspace import dot, finite_or_zero, safe_log
-from jaxrare.core.result import moments
+from jaxrare.core.engine.tangents import tangents_of
 from jaxrare.core.result.estimate import Estimate
-from jaxrare.core.result.record import GROUPS
 from jaxrare.core.result.sensitivities import errors_wanted
-from jaxrare.core.tracing.compilation import quick_jit
+from jaxrare.core.sampling import random
 from jaxrare.core.tracing.isolation import isolated
 from jaxrare.core.tracing.tracers import detach, is_staging, is_traced
 
@@ -35,7 +32,7 @@ FEW_PARAMETERS = 2**14
 
 def pilot_key(key: Array | None, method: str) -> Array:
     """The key of ``method``'s pilot, whose draws are independent of those of a run with ``key``."""
-    return jax.random.fold_in(require_key(key, method), PILOT_INDEX)
+    return random.fold_key(require_key(key, method), PILOT_INDEX)
 
 
 def run_sampler(
@@ -83,7 +80,7 @@ def _estimate_jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Estimate
     blank = jax.tree.map(lambda _: None, estimate)
     if not differentiated:
         return estimate, blank
-    change = _tangents(spec, job.arrays, groups, [directions[i] for i in differentiated])
+    change = tangents_of(spec, job.arrays, groups, [directions[i] for i in differentiated])
     return estimate, dataclasses.replace(blank, log_value=change[0], _deviations=change[1])
 
 
@@ -136,44 +133,3 @@ def _replicate(
         )
     estimate, groups = drivers.run_traced(spec, job, run.mesh)
     return dataclasses.replace(estimate, method=name), groups
-
-
-@functools.partial(quick_jit, static_argnums=0)
-def _tangents(
-    spec: JobSpec, arrays: list[Any], groups: Tally, directions: list[Array]
-) -> tuple[Array, Array]:
-    """The derivatives of the log value, and of its jackknife deviations over the groups."""
-    weights, slopes = groups.totals.moments, groups.slopes
-    assert slopes is not None
-    count = weights.count
-    log_unit = finite_or_zero(weights.log_unit.max(axis=0))
-    sums = count[:, None] * moments.in_unit(weights, log_unit).mean
-    hit = sums.sum(axis=0) > 0
-    to_unit = jnp.exp(jnp.where(hit, slopes.log_unit - log_unit, -jnp.inf))
-    changes = [
-        dot(slope.reshape(*to_unit.shape, -1), direction.ravel().astype(slope.dtype))
-        for slope, direction in zip(slopes.sums, directions, strict=True)
-    ]
-    # A single sum goes to the first group, which puts the error near 100%, and never at 0.
-    sum_changes = jnp.pad(to_unit * sum(changes), ((0, GROUPS - len(to_unit)), (0, 0)))
-
-    def answer(inputs: list[Array], sums: Array) -> tuple[Array, Array]:
-        merged = list(arrays)
-        for position, value in zip(spec.differentiated, inputs, strict=True):
-            merged[position] = value
-        combine = spec.sampler(merged).combine
-        total = sums.sum(axis=0)
-        mean = total / count.sum()
-        others = (count.sum() - count)[:, None]
-        left_out = jnp.where(total > sums, (total - sums) / jnp.maximum(others, 1), mean)
-        log_value = combine(log_unit + safe_log(mean))
-        log_values = jax.vmap(combine)(log_unit + safe_log(left_out))
-        anchor = lax.stop_gradient(finite_or_zero(log_value))
-        spread = jnp.exp(finite_or_zero(log_values) - anchor)
-        spread -= jnp.exp(finite_or_zero(log_value) - anchor)
-        filled = (count > 0).sum()
-        factor = jnp.sqrt(filled / jnp.maximum(filled - 1, 1)) * others[:, 0] / count.sum()
-        return log_value, (factor * spread).astype(log_value.dtype)
-
-    inputs = [arrays[position] for position in spec.differentiated]
-    return jax.jvp(answer, (inputs, sums), (directions, sum_changes))[1]

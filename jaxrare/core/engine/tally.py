@@ -82,6 +82,20 @@ class Tally(NamedTuple):
     slopes: Slopes | None
 
 
+class Batch(NamedTuple):
+    """The draws of a batch, before their moments are taken. Leading axes run over batches."""
+
+    log_weight: Array  # [k, size]; -inf for a miss, and in a lane that is not in use
+    sums: Array  # of each fault and then each count, in the order of their sorted names
+    names: tuple[dict[str, None], dict[str, None]]
+
+    def totals(self, used: Array) -> Totals:
+        """What they add up to; ``used`` is 1 in the lanes that are in use."""
+        sums = (self.sums[..., column] for column in range(self.sums.shape[-1]))
+        named = [{name: next(sums) for name in sorted(names)} for names in self.names]
+        return Totals(moments.of_batch(self.log_weight, used), *named)
+
+
 def split_sampler(
     sampler: Sampler, differentiated: tuple[int, ...], batch_size: int
 ) -> tuple[JobSpec, list[Any]]:
@@ -91,15 +105,17 @@ def split_sampler(
     return JobSpec(layout, static, differentiated, batch_size), arrays
 
 
+def lanes_in_use(spec: JobSpec, job: Job, index: Any) -> Any:
+    """Which lanes of the batch belong to the run."""
+    xp, lanes = namespace(index), namespace(index).arange(spec.batch_size, dtype=np.int32)
+    in_use = lanes < xp.where(index == job.batches - 1, job.last_batch_size, spec.batch_size)
+    return in_use & (lanes >= xp.where(index == job.resumed[0], job.resumed[1], 0))
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def run_batch(spec: JobSpec, job: Job, index: Array) -> Tally:
-    """The tally of one batch, which depends on the key and its index alone."""
-    size = spec.batch_size
-    dtype = jnp.result_type(float)
-    lanes = jnp.arange(size, dtype=jnp.int32)
-    in_use = lanes < jnp.where(index == job.batches - 1, job.last_batch_size, size)
-    in_use &= lanes >= jnp.where(index == job.resumed[0], job.resumed[1], 0)
-    used = in_use.astype(dtype)
+def draw_batch(spec: JobSpec, job: Job, index: Array) -> tuple[Batch, Slopes | None]:
+    """The draws of one batch, which depend on the key and its index alone."""
+    size, dtype, in_use = spec.batch_size, jnp.result_type(float), lanes_in_use(spec, job, index)
 
     def by_kind(values: Array) -> Array:
         return values.astype(dtype).reshape(size, -1).T
@@ -127,13 +143,17 @@ def run_batch(spec: JobSpec, job: Job, index: Array) -> Tally:
     else:
         _, (log_weight, _, faults, counts) = draw(inputs)
 
-    def total(values: Array) -> Array:
-        return dot(jnp.broadcast_to(values, (size,)).astype(dtype), used)
-
     sound = log_weight < jnp.inf
     faults[NAN_WEIGHT] = ~sound.all(axis=0)
-    weights = moments.of_batch(jnp.where(sound, log_weight, -jnp.inf), used)
-    return Tally(Totals(weights, *jax.tree.map(total, (faults, counts))), slopes)
+    rows = [jnp.broadcast_to(x, (size,)).astype(dtype) for x in jax.tree.leaves((faults, counts))]
+    sums = dot(jnp.stack(rows), in_use.astype(dtype))
+    names = dict.fromkeys(faults), dict.fromkeys(counts)
+    return Batch(jnp.where(sound & in_use, log_weight, -jnp.inf), sums, names), slopes
+
+
+def batch_shapes(spec: JobSpec, job: Job) -> tuple[Batch, Slopes | None]:
+    """The shapes and types of what :func:`draw_batch` gives."""
+    return draw_batch.trace(spec, job, np.int32(0)).out_info
 
 
 def merge(old: Any, new: Any) -> Any:
@@ -147,38 +167,72 @@ def merge(old: Any, new: Any) -> Any:
 
 def empty(spec: JobSpec, job: Job, workers: int = 1, xp: Any = np) -> Tally:
     """The share of one of ``workers`` before any batch."""
-    totals, slopes = run_batch.trace(spec, job, np.int32(0)).out_info
-    rows = GROUPS // math.gcd(GROUPS, workers)
+    batch, slopes = batch_shapes(spec, job)
+    rows, dtype = GROUPS // math.gcd(GROUPS, workers), batch.log_weight.dtype
 
     def filled(shapes: Any, rows: int, value: float = 0) -> Any:
         return jax.tree.map(lambda x: xp.full((rows, *x.shape), value, x.dtype), shapes)
 
-    logs = {"log_unit": totals.moments.log_unit, "log_peaks": totals.moments.log_peaks}
-    totals = filled(totals, rows)
-    totals = totals._replace(moments=totals.moments._replace(**filled(logs, rows, -np.inf)))
+    named = [{name: xp.zeros(rows, dtype) for name in names} for names in batch.names]
+    totals = Totals(moments.empty(rows, batch.log_weight.shape[0], dtype, xp), *named)
     if slopes is not None:
         rows = rows if spec.slopes_by_group else 1
         slopes = Slopes(filled(slopes.log_unit, rows, -np.inf), filled(slopes.sums, rows))
     return Tally(totals, slopes)
 
 
+def draw_batches(
+    spec: JobSpec, job: Job, slopes: Slopes | None, bounds: Any, rows: int
+) -> tuple[Batch, Slopes | None]:
+    """Up to ``rows`` batches, and a worker's ``slopes`` with theirs added.
+
+    ``bounds`` holds the first batch, their number and their step. The other rows stay 0.
+    """
+
+    def add_batch(row: Array, carry: tuple[Batch, Slopes | None]) -> tuple[Batch, Slopes | None]:
+        (drawn, slopes), index = carry, bounds[0] + row * bounds[2]
+        batch, new = draw_batch(spec, job, index)
+        if slopes is not None:
+            place = _row_of(index, len(slopes.log_unit))
+            old = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, keepdims=False), slopes)
+            slopes = _with_row(slopes, merge(old, new), place)
+        return _with_row(drawn, batch, row), slopes
+
+    blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), batch_shapes(spec, job)[0])
+    return lax.fori_loop(np.int32(0), bounds[1], add_batch, (blank, slopes))
+
+
+def _row_of(index: Any, rows: int) -> Any:
+    """The row of a batch's group in a share of that many rows."""
+    return index % GROUPS // (GROUPS // rows)
+
+
+def _with_row(rows: Any, new: Any, place: Array) -> Any:
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, place, 0), rows, new)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def advance(spec: JobSpec, job: Job, share: Tally, batches: Any) -> Tally:
-    """Add the batches of ``range(*batches)`` to a worker's share."""
+    """Add the batches of ``range(*batches)`` to a worker's share, all on the device.
 
-    def add(rows: Any, new: Any, index: Array) -> Any:
-        row = index % GROUPS // (GROUPS // len(jax.tree.leaves(rows)[0]))
-        old = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), rows)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return jax.tree.map(put, rows, merge(old, new))
+    A round has one batch for each row, so the many small steps of a merge are taken once for all.
+    """
+    rows, (_, stop, step) = len(share.totals.moments.count), batches
 
-    def add_batch(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
-        index, share = carry
-        new = run_batch(spec, job, index)
-        slopes = None if new.slopes is None else add(share.slopes, new.slopes, index)
-        return index + batches[2], Tally(add(share.totals, new.totals, index), slopes)
+    def add_round(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        first, share = carry
+        indices = first + step * np.arange(rows, dtype=np.int32)
+        count = (indices < stop).sum(dtype=np.int32)
+        drawn, slopes = draw_batches(spec, job, share.slopes, (first, count, step), rows)
+        new = drawn.totals(lanes_in_use(spec, job, indices[:, None]).astype(drawn.sums.dtype))
+        turn = (_row_of(indices, rows) == np.arange(rows)[:, None]).argmax(axis=1)
+        merged = merge(share.totals, jax.tree.map(lambda x: x[turn], new))
+        totals = jax.tree.map(
+            lambda a, b: jnp.where(turn < count, a.T, b.T).T, merged, share.totals
+        )
+        return first + step * rows, Tally(totals, slopes)
 
-    return lax.while_loop(lambda carry: carry[0] < batches[1], add_batch, (batches[0], share))[1]
+    return lax.while_loop(lambda carry: carry[0] < stop, add_round, (batches[0], share))[1]
 
 
 def batches_of(worker: Any, workers: int, start: Any, stop: Any, xp: Any = np) -> Any:

@@ -1,13 +1,10 @@
-"""Who runs the batches: one device, a thread for each CPU core, or the devices of a mesh.
+"""Workers that keep their own totals: an accelerator, the devices of a mesh, a traced program.
 
 Each worker's share stays on its device. Between slices only the small totals reach the host.
 """
 
-import contextlib
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,80 +18,34 @@ from jaxrare.core.engine.tally import Job, JobSpec, Slopes, Tally
 from jaxrare.core.result.record import GROUPS
 from jaxrare.core.result.verdict import Totals
 
-# These may be local to the caller's thread, and they change what is compiled or where it runs.
-_SETTINGS = (
-    "enable_x64",
-    "default_matmul_precision",
-    "default_device",
-    "numpy_rank_promotion",
-    "numpy_dtype_promotion",
-    "threefry_partitionable",
-    "check_tracer_leaks",
-    "debug_nans",
-)
 
+class OneDevice:
+    """The only worker on an accelerator. It has the methods of ``threads.Threads``."""
 
-def thread_count() -> int:
-    """The threads for an eager run: a power of two, so that no group has two owners."""
-    if jax.default_backend() != "cpu":
-        return 1
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return min(2 ** (cores.bit_length() - 1), GROUPS)
+    count = 1
 
+    def __init__(self, spec: JobSpec, job: Job) -> None:
+        self._spec, self._job = spec, job._replace(arrays=jax.device_put(job.arrays))
 
-class Threads:
-    """A thread for each worker. XLA alone leaves cores idle on cache-sized batches."""
+    def place(self, shares: list[Tally]) -> Tally:
+        return jax.device_put(shares[0])
 
-    def __init__(self, spec: JobSpec, job: Job, count: int) -> None:
-        self.count, self._spec = count, spec
-        self._job = job._replace(arrays=jax.tree.map(_on_device, job.arrays))
-        self._pool = ThreadPoolExecutor(max(count - 1, 1))
-        self._settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    def compile(self, share: Tally) -> None:
+        self.advance(share, 0, 0)
 
-    def place(self, shares: list[Tally]) -> list[Tally]:
-        """The workers' shares, from the host, as :meth:`advance` takes them."""
-        return jax.device_put(shares)
+    def advance(self, share: Tally, start: int, stop: int) -> tuple[Tally, Totals]:
+        share = tally.advance(self._spec, self._job, share, tally.batches_of(0, 1, start, stop))
+        return share, jax.device_get(share.totals)
 
-    def compile(self, shares: list[Tally]) -> None:
-        """Compile once, before several threads could each do so."""
-        self._work(shares[0], 0, 0, 0)
-
-    def advance(self, shares: list[Tally], start: int, stop: int) -> tuple[list[Tally], Totals]:
-        """The shares with the batches in ``[start, stop)`` added, and the groups' totals."""
-        others = [
-            self._pool.submit(self._work_as_caller, shares[worker], worker, start, stop)
-            for worker in range(1, self.count)
-        ]
-        shares = [self._work(shares[0], 0, start, stop), *(other.result() for other in others)]
-        return shares, tally.gather(stacked([share.totals for share in shares]))
-
-    def slopes(self, shares: list[Tally]) -> Slopes | None:
-        """The slopes of all the workers together."""
-        if self.count == 1 or shares[0].slopes is None:
-            return shares[0].slopes
-        return tally.gather(stacked([x.slopes for x in shares]), self._spec.slopes_by_group)
+    def slopes(self, share: Tally) -> Slopes | None:
+        return share.slopes
 
     def close(self) -> None:
-        """Wait for the threads to end."""
-        self._pool.shutdown()
-
-    def _work(self, share: Tally, worker: int, start: int, stop: int) -> Tally:
-        batches = tally.batches_of(worker, self.count, start, stop)
-        share = tally.advance(self._spec, self._job, share, batches)
-        share.totals.moments.count.block_until_ready()
-        return share
-
-    def _work_as_caller(self, *task: Any) -> Tally:
-        with contextlib.ExitStack() as stack:
-            for name, value in self._settings.items():
-                if getattr(jax.config, f"jax_{name}") != value:
-                    stack.enter_context(getattr(jax, name)(value))
-            return self._work(*task)
+        pass
 
 
 class Devices:
-    """A worker on each device of a mesh. It has the methods of :class:`Threads`."""
+    """A worker on each device of a mesh. It has the methods of ``threads.Threads``."""
 
     def __init__(self, spec: JobSpec, job: Job, mesh: Mesh) -> None:
         self.count, self._spec, self._mesh = mesh.size, spec, _automatic(mesh)
@@ -226,8 +177,3 @@ def _first_rows(tree: Any) -> Any:
 def _to_host(replicated: Any) -> Any:
     """This process's copy of arrays that every device holds."""
     return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), replicated)
-
-
-def _on_device(array: Any) -> Any:
-    """A large NumPy array is copied once here, not at every slice."""
-    return jax.device_put(array) if isinstance(array, np.ndarray) and array.size > 4096 else array

@@ -2,15 +2,17 @@
 
 Weights are scaled by the largest one seen, so any magnitude fits either precision. Centred moments
 merge without the cancellation that a sum of squares suffers when the weights are nearly equal.
-Merging and pooling stay in NumPy if that is what they are given.
+All of it stays in NumPy if that is what it is given.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrare.core.numerics.logspace import dot, finite_or_zero, namespace
+from jaxrare.core.numerics.logspace import finite_or_zero, namespace
 
 PEAKS = 8
 """A batch is cut into this many blocks, whose largest weights show the tail."""
@@ -29,26 +31,55 @@ class Moments(NamedTuple):
     log_peaks: Array  # [k, PEAKS]
 
 
+def empty(rows: int, kinds: int, dtype: Any, xp: Any = np) -> Moments:
+    """That many rows of the moments of no weights."""
+
+    def filled(value: float, *shape: int) -> Array:
+        return xp.full((rows, *shape), value, dtype)
+
+    return Moments(
+        count=filled(0),
+        log_unit=filled(-np.inf, kinds),
+        mean=filled(0, kinds),
+        mean_residual=filled(0, kinds),
+        covariance=filled(0, kinds, kinds),
+        third=filled(0, kinds),
+        fourth=filled(0, kinds),
+        log_peaks=filled(-np.inf, kinds, PEAKS),
+    )
+
+
 def of_batch(log_weight: Array, used: Array) -> Moments:
-    """The moments of ``log_weight[k, size]`` over the lanes where ``used`` is 1."""
-    kinds, size = log_weight.shape
-    log_weight = jnp.where(used > 0, log_weight, -jnp.inf)
-    blocks = jnp.pad(log_weight, ((0, 0), (0, -size % PEAKS)), constant_values=-jnp.inf)
-    log_peaks = blocks.reshape(kinds, PEAKS, -1).max(axis=2)
-    log_unit = log_peaks.max(axis=1)
-    weight = jnp.exp(log_weight - finite_or_zero(log_unit)[:, None])
-    count = dot(used, used)
-    mean = dot(weight, used) / count
-    centred = (weight - mean[:, None]) * used
+    """The moments of ``log_weight[..., k, size]`` over the lanes where ``used[..., size]`` is 1.
+
+    The other lanes must hold ``-inf``.
+    """
+    xp, size = namespace(log_weight), log_weight.shape[-1]
+    blocks = log_weight
+    if size % PEAKS:
+        padding = [(0, 0)] * (blocks.ndim - 1) + [(0, -size % PEAKS)]
+        blocks = xp.pad(blocks, padding, constant_values=-np.inf)
+    log_peaks = blocks.reshape(*blocks.shape[:-1], PEAKS, -1).max(axis=-1)
+    log_unit, count, used = log_peaks.max(axis=-1), used.sum(axis=-1), used[..., None, :]
+    einsum: Any = np.einsum if xp is np else functools.partial(jnp.einsum, precision="highest")
+
+    def average(first: Array, second: Array) -> Array:
+        return einsum("...s,...s->...", first, second) / count[..., None]
+
+    # In place where the arrays allow it, to stay in the cache.
+    centred = xp.exp(log_weight - finite_or_zero(log_unit, xp)[..., None])
+    mean = average(centred, used)
+    centred -= mean[..., None]
+    centred *= used
     squared = centred * centred
     return Moments(
         count=count,
         log_unit=log_unit,
         mean=mean,
-        mean_residual=dot(centred, used) / count,
-        covariance=dot(centred, centred.T) / count,
-        third=dot(squared, centred.T).diagonal() / count,
-        fourth=dot(squared, squared.T).diagonal() / count,
+        mean_residual=average(centred, used),
+        covariance=einsum("...is,...js->...ij", centred, centred) / count[..., None, None],
+        third=average(squared, centred),
+        fourth=average(squared, squared),
         log_peaks=log_peaks,
     )
 
@@ -62,13 +93,14 @@ def shrink_factor(log_unit: Array, new_log_unit: Array) -> Array:
 def in_unit(moments: Moments, log_unit: Array) -> Moments:
     """The same moments in a larger unit."""
     factor = shrink_factor(moments.log_unit, log_unit)
+    square = factor * factor
     return moments._replace(
         log_unit=log_unit,
         mean=moments.mean * factor,
         mean_residual=moments.mean_residual * factor,
         covariance=moments.covariance * _outer(factor),
-        third=moments.third * factor**3,
-        fourth=moments.fourth * factor**4,
+        third=moments.third * (square * factor),
+        fourth=moments.fourth * (square * square),
     )
 
 

@@ -32,7 +32,17 @@ _STATIC = {"static": True}
 
 
 class UnreliableWarning(UserWarning):
-    """An eager call returned an estimate that failed a check."""
+    """An eager call returned an estimate that failed a check.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from jaxrare import Estimate
+    >>> with warnings.catch_warnings(action="error", category=UnreliableWarning):
+    ...     Estimate.exact(0.0, "Exact").doubt(True, "Old data.").warn()
+    Traceback (most recent call last):
+    jaxrare.core.result.record.UnreliableWarning: Exact: Old data.
+    """
 
 
 # Plain dataclasses: an Equinox module costs more to copy than a short run takes.
@@ -94,7 +104,30 @@ class Record:
         value: Array | None = None,
         is_probability: bool = True,
     ) -> Self:
-        """A result with no error. Give ``value`` too if it may be 0 with a non-zero gradient."""
+        """A result with no error.
+
+        Parameters
+        ----------
+        log_value
+            The natural logarithm of the answer.
+        method
+            The name of what gave it.
+        value
+            The answer itself, needed only if it may be 0 with a gradient that is not.
+        is_probability
+            Whether the answer is at most 1.
+
+        Returns
+        -------
+        Estimate
+            Its ``rel_error`` is 0.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> print(Estimate.exact(0.0, "ByHand"))
+        1 (ByHand, exact)
+        """
         log = jnp.asarray(log_value, float)
         zero = jnp.asarray(np.zeros(log.shape, log.dtype))
         proved = np.array(ASSURANCES.index("exact"), np.int8)
@@ -102,7 +135,28 @@ class Record:
 
     @classmethod
     def approximate(cls, log_value: ArrayLike, method: str, *, is_probability: bool = True) -> Self:
-        """A result whose error is unknown."""
+        """A result whose error is unknown.
+
+        Parameters
+        ----------
+        log_value
+            The natural logarithm of the answer.
+        method
+            The name of what gave it.
+        is_probability
+            Whether the answer is at most 1.
+
+        Returns
+        -------
+        Estimate
+            Its ``rel_error`` is NaN.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> float(Estimate.approximate(-2.0, "Guess").rel_error)
+        nan
+        """
         log = jnp.asarray(log_value, float)
         return cls(log, jnp.full_like(log, jnp.nan), method, "approximate", is_probability)
 
@@ -211,7 +265,24 @@ class Record:
 
     @standard_promotion()
     def log_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The logarithms of :meth:`interval`, for values below the smallest float."""
+        """The logarithms of :meth:`interval`, for values below the smallest float.
+
+        Parameters
+        ----------
+        level
+            The chance that the interval holds the answer.
+
+        Returns
+        -------
+        tuple of Array
+            The logarithms of the lower and the upper end.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> [float(end) for end in Estimate.exact(-900.0, "Exact").log_interval()]
+        [-900.0, -900.0]
+        """
         check_fraction("level", level)
         no_hits = jnp.isneginf(self.log_value) & jnp.isinf(self.rel_error)
         width = -NormalDist().inv_cdf((1 - float(level)) / 2) * jnp.where(
@@ -225,16 +296,73 @@ class Record:
         return self.log_value - width, high
 
     def doubt(self, condition: ArrayLike, reason: str) -> Self:
-        """A copy that is unreliable, for ``reason``, where ``condition`` holds."""
+        """A copy that is unreliable, for ``reason``, where ``condition`` holds.
+
+        Parameters
+        ----------
+        condition
+            A Boolean, which may be traced.
+        reason
+            The cause and its cure, for ``diagnosis``.
+
+        Returns
+        -------
+        Estimate
+            The copy.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> bool(Estimate.exact(0.0, "Exact").doubt(True, "Old data.").reliable)
+        False
+        """
         return dataclasses.replace(self, _doubts=_with(self._doubts, reason, condition))
 
     def note(self, condition: ArrayLike, text: str) -> Self:
-        """A copy whose diagnosis has ``text`` where ``condition`` holds; it stays reliable."""
+        """A copy whose diagnosis has ``text`` where ``condition`` holds; it stays reliable.
+
+        Parameters
+        ----------
+        condition
+            A Boolean, which may be traced.
+        text
+            A remark for the reader.
+
+        Returns
+        -------
+        Estimate
+            The copy.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> Estimate.exact(0.0, "Exact").note(True, "Winter loads.").diagnosis
+        'Winter loads.'
+        """
         return dataclasses.replace(self, _notes=_with(self._notes, text, condition))
 
     @standard_promotion()
     def invalid(self, condition: ArrayLike, reason: str) -> Self:
-        """A copy that is NaN, gradient included, where ``condition`` holds."""
+        """A copy that is NaN, gradient included, where ``condition`` holds.
+
+        Parameters
+        ----------
+        condition
+            A Boolean, which may be traced.
+        reason
+            The cause and its cure, for ``diagnosis``.
+
+        Returns
+        -------
+        Estimate
+            The copy.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> float(Estimate.exact(0.0, "Exact").invalid(True, "A rate is negative.").value)
+        nan
+        """
         if not is_traced(condition) and not np.any(np.asarray(condition)):
             return self.doubt(condition, reason)
         spoil = jnp.where(condition, jnp.nan, 1).astype(self.log_value.dtype)
@@ -246,14 +374,43 @@ class Record:
         )
 
     def with_details(self, **details: Any) -> Self:
-        """A copy with more entries in ``details``: arrays, or hashable plain data."""
+        """A copy with more entries in ``details``.
+
+        Parameters
+        ----------
+        **details
+            Arrays, or hashable plain data, by name.
+
+        Returns
+        -------
+        Estimate
+            The copy.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> Estimate.exact(0.0, "Exact").with_details(site="north").details
+        {'site': 'north'}
+        """
         return self._with_only({**self.details, **details})
 
     def _with_only(self, details: dict[str, Any]) -> Self:
         return dataclasses.replace(self, _details=_Details.pack(details))
 
     def warn(self) -> Self:
-        """Issue an :class:`UnreliableWarning` if concrete and unreliable. Returns the estimate."""
+        """Issue an :class:`UnreliableWarning` if concrete and unreliable.
+
+        Returns
+        -------
+        Estimate
+            The estimate itself.
+
+        Examples
+        --------
+        >>> from jaxrare import Estimate
+        >>> print(Estimate.exact(0.0, "Exact").warn())
+        1 (Exact, exact)
+        """
         plain = detach(self) if is_traced(self) else self
         if not is_traced((plain.log_value, plain._doubts)) and plain._is_doubtful().any():
             message = f"{self.method}: {plain.diagnosis}"

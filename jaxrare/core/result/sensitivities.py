@@ -19,6 +19,8 @@ from jaxrare.core.tracing.isolation import standard_promotion, typed_like
 from jaxrare.core.tracing.tracers import is_traced
 
 MIN_GROUPS = 8
+# What normal terms give, on average, for the sum of fourth powers over the squared sum of squares.
+_NORMAL_NOISE = 3 / (GROUPS + 2)
 _TOO_FEW_BATCHES = (
     f"The gradient's error needs at least {MIN_GROUPS} batches: lower batch_size, or use more "
     "samples."
@@ -159,7 +161,7 @@ def _assemble(params: Any, answer: tuple[Any, ...], rows: Any) -> tuple[Any, ...
     def log_error(rows: Array) -> Array:
         if len(rows) < GROUPS:
             return jnp.zeros_like(rows[0]) + rel_error.astype(rows.dtype)
-        error = jnp.maximum(_norm(rows[-GROUPS:]), rounding_error(log_value) * jnp.abs(rows[0]))
+        error = jnp.maximum(_spread(rows[-GROUPS:]), rounding_error(log_value) * jnp.abs(rows[0]))
         return jnp.where(jnp.isinf(rel_error), jnp.inf, error).astype(rows.dtype)
 
     log_gradient = jax.tree.map(lambda rows: rows[0], rows)
@@ -171,7 +173,13 @@ def _assemble(params: Any, answer: tuple[Any, ...], rows: Any) -> tuple[Any, ...
     return gradient, std_error, elasticity, log_gradient, errors, is_nan & jnp.isfinite(log_value)
 
 
-def _norm(terms: Array) -> Array:
-    """The Euclidean norm over the first axis, scaled so that the squares do not overflow."""
+def _spread(terms: Array) -> Array:
+    """The Euclidean norm over the first axis, widened where a few of the terms make most of it.
+
+    A variance that rests on few draws is more often too low than too high, as for a value.
+    """
     largest = jnp.abs(terms).max(axis=0)
-    return largest * jnp.linalg.norm(terms / jnp.where(largest > 0, largest, 1), axis=0)
+    squares = (terms / jnp.where(largest > 0, largest, 1)) ** 2
+    total = squares.sum(axis=0)
+    excess = (squares**2).sum(axis=0) / jnp.maximum(total, 1) ** 2 - _NORMAL_NOISE
+    return largest * jnp.sqrt(total * (1 + 3 * jnp.maximum(excess, 0)))

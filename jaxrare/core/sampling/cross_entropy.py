@@ -1,23 +1,22 @@
 """The multilevel cross-entropy method, which tunes an importance sampler."""
 
-import abc
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrare.core.tracing.compilation import lean_filter_jit
 
-class Proposal(eqx.Module):
-    """A family of importance densities. Its array leaves are the parameters that get tuned."""
 
-    @abc.abstractmethod
+class Proposal(Protocol):
+    """A family of importance densities: a pytree whose array leaves get tuned."""
+
     def sample(self, key: Array, size: int) -> tuple[Array, Array]:
         """Points, laid out as the family likes, and the log likelihood ratio of each."""
 
-    @abc.abstractmethod
     def fit(self, points: Array, weights: Array) -> Self:
         """The member that best fits ``points``; ``weights`` sum to 1."""
 
@@ -33,7 +32,7 @@ class Tuned(NamedTuple, Generic[Family]):
     rounds: Array
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def tune(
     key: Array,
     proposal: Family,

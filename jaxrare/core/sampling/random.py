@@ -8,6 +8,9 @@ Use a stream once: ``fold(stream, step)`` gives a fresh one for each step of a l
 """
 
 import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +19,31 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrare.core.tracing.compilation import unfused
+from jaxrare.core.tracing.tracers import is_staging, is_traced
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_KEY_PARITY = np.uint32(0x1BD11BDA)
+_KEY_PARITY = 0x1BD11BDA
 # Draws count up from zero in the second word, so folded streams never meet them.
 _FOLD_WORD = np.uint32(0xFFFFFFFF)
+
+
+class _Arithmetic(NamedTuple):
+    """The three operations of the generator, on 32-bit words."""
+
+    add: Callable[[Any, Any], Any]
+    xor: Callable[[Any, Any], Any]
+    rotate: Callable[[Any, int], Any]
+
+
+def _rotate(x: Array, distance: int) -> Array:
+    right = lax.shift_right_logical(x, np.uint32(32 - distance))
+    return lax.bitwise_or(lax.shift_left(x, np.uint32(distance)), right)
+
+
+_TRACED = _Arithmetic(lax.add, lax.bitwise_xor, _rotate)
+_ON_INTEGERS = _Arithmetic(
+    lambda x, y: (x + y) % 2**32, operator.xor, lambda x, n: (x << n | x >> (32 - n)) % 2**32
+)
 
 
 def stream(key: Array) -> Array:
@@ -34,26 +57,34 @@ def stream(key: Array) -> Array:
 @jax.jit
 def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
     """64 random bits, as two words, for each counter ``(first, second)``; these broadcast."""
-    words = stream(key)
+    counters = (jnp.asarray(part).astype(jnp.uint32) for part in (first, second))
+    return _rounds(_TRACED, stream(key), *jnp.broadcast_arrays(*counters))
+
+
+def _rounds(arithmetic: _Arithmetic, words: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    add, xor, rotate = arithmetic
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
-    x, y = jnp.broadcast_arrays(
-        jnp.asarray(first).astype(jnp.uint32) + schedule[0],
-        jnp.asarray(second).astype(jnp.uint32) + schedule[1],
-    )
+    x, y = add(x, schedule[0]), add(y, schedule[1])
     for block in range(1, 6):
         for distance in _ROTATIONS[(block - 1) % 2]:
-            x = lax.add(x, y)
-            left = lax.shift_left(y, np.uint32(distance))
-            right = lax.shift_right_logical(y, np.uint32(32 - distance))
-            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
-        x = lax.add(x, schedule[block % 3])
-        y = lax.add(y, schedule[(block + 1) % 3] + np.uint32(block))
+            x = add(x, y)
+            y = xor(rotate(y, distance), x)
+        x, y = add(x, schedule[block % 3]), add(y, schedule[(block + 1) % 3] + block)
     return x, y
+
+
+def fold_key(key: Array, index: int) -> Array:
+    """``jax.random.fold_in``, which for a concrete default key needs no compilation."""
+    if is_traced(key) or is_staging() or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.fold_in(key, index)
+    words = _rounds(_ON_INTEGERS, np.asarray(jax.random.key_data(key)).tolist(), 0, index)
+    return jax.random.wrap_key_data(jax.device_put(np.array(words, np.uint32)), impl="threefry2x32")
 
 
 def fold(key: Array, index: ArrayLike) -> Array:
     """An independent stream for each ``index``."""
-    return jnp.stack(threefry(key, index, _FOLD_WORD))
+    shape = 2, *jnp.shape(index)
+    return unfused(lambda: jnp.stack(threefry(key, index, _FOLD_WORD)), shape, jnp.uint32)
 
 
 def bits(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

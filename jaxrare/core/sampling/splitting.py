@@ -23,6 +23,7 @@ from jaxrare.core.engine import watch
 from jaxrare.core.numerics.logspace import safe_log
 from jaxrare.core.sampling import random
 from jaxrare.core.sampling.mcmc import Kernel, Landscape, Walkers
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.core.tracing.tracers import detach, is_traced
 
 SLOTS_PER_ROOT = 3
@@ -112,7 +113,7 @@ def find_levels(
     return Ladder(*fields, factor), np.asarray(z)[:, chosen]  # type: ignore[call-arg]
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _pilot_stage(
     key: Array,
     landscape: Landscape,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,28 +16,68 @@ from jaxrare.core.tracing.tracers import is_staging, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_Option = tuple[str, Any]
+
+_UNOPTIMISED = "xla_backend_optimization_level", 0
+_PLAIN_EMITTERS = "xla_cpu_use_fusion_emitters", False
 _MOST_MAPS = 0.7
-_PLAIN_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def lean_jit(function: Function, static_argnums: int | tuple[int, ...] = ()) -> Function:
+    """``jax.jit``, but an eager call on a CPU takes XLA's plainer code generator.
+
+    That compiles in half the time, and its code is as fast, except where it scatters.
+    """
+    jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
+    return _with_options(function, jit, _PLAIN_EMITTERS)
 
 
 def quick_jit(function: Function, static_argnums: int | tuple[int, ...] = ()) -> Function:
-    """``jax.jit``, but an eager call on a CPU skips the optimiser, and so compiles 4 times sooner.
+    """As :func:`lean_jit`, and with no optimiser, so that it compiles 4 times sooner.
 
     Use it where compiling would take far longer than all the runs together.
     """
-    nested = jax.jit(function, static_argnums=static_argnums)
+    jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
+    return _with_options(function, jit, _PLAIN_EMITTERS, _UNOPTIMISED)
+
+
+def lean_filter_jit(function: Function) -> Function:
+    """:func:`lean_jit` for a function whose arguments other than arrays are static."""
+    return _with_options(function, functools.partial(eqx.filter_jit, function), _PLAIN_EMITTERS)
+
+
+def _with_options(function: Function, jit: Callable[..., Any], *wanted: _Option) -> Function:
+    nested = jit()
 
     @functools.cache
     def eager() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=quick_options())
+        options = dict(filter(_is_known, wanted))
+        return jit(compiler_options=options) if options else nested
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: Any, **keywords: Any) -> Any:
         # Only an outermost jit may have compiler options.
-        return (nested if is_traced(args) or is_staging() else eager())(*args)
+        is_nested = is_staging() or is_traced((args, keywords))
+        return (nested if is_nested else eager())(*args, **keywords)
 
     return cast(Function, call)
+
+
+def quick_options() -> dict[str, Any]:
+    """The options of :func:`quick_jit` that apply here."""
+    return dict(filter(_is_known, (_PLAIN_EMITTERS, _UNOPTIMISED)))
+
+
+@functools.cache
+def _is_known(option: _Option) -> bool:
+    """Whether we are on a CPU, and this version of XLA has the option."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.int32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def unfused(
@@ -59,16 +100,3 @@ def make_room() -> None:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS * limit:
             jax.clear_caches()
-
-
-@functools.cache
-def quick_options() -> dict[str, Any] | None:
-    """The options for a quick compilation that this version of XLA knows."""
-    if jax.default_backend() == "cpu":
-        for options in ({**_UNOPTIMISED, **_PLAIN_EMITTERS}, _UNOPTIMISED):
-            try:
-                jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
-            except jax.errors.JaxRuntimeError:
-                continue
-            return options
-    return None

@@ -54,6 +54,15 @@ def as_function(step: Any) -> Function:
     return lambda *operands: jax.core.eval_jaxpr(jaxpr, [], *operands)
 
 
+def apply(step: Any, *values: Any) -> list[Any]:
+    """The results of the equation's primitive on these operands, of any shapes that it takes."""
+    params = step.primitive.get_bind_params(step.params)
+    # Older versions of JAX give a primitive's subfunctions apart from its parameters.
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    results = step.primitive.bind(*functions, *values, **params)
+    return list(results) if step.primitive.multiple_results else [results]
+
+
 def in_floats(function: Function, operands: Sequence[Any], fixed: int = 0) -> tuple[Function, list]:
     """``function`` from its floats after the first ``fixed`` operands to its floats, and those."""
     places = [i for i, x in enumerate(operands) if i >= fixed and is_float(x)]

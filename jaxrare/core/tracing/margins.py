@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxrare.core.tracing import jaxprs
 from jaxrare.core.tracing.closure import TracedFunction
 
 NEVER = 1e30
@@ -74,21 +75,13 @@ def _evaluate(jaxpr: core.Jaxpr, inputs: list[tuple[Any, Any]]) -> list[tuple[An
             inner = step.params["jaxpr"]
             results = _evaluate(inner.jaxpr, [(x, _FIXED) for x in inner.consts] + operands)
         else:
-            values = _apply(step, *(value for value, _ in operands))
+            values = jaxprs.apply(step, *(value for value, _ in operands))
             fixed = all(reading is _FIXED for _, reading in operands)
             results = [(value, _FIXED if fixed else None) for value in values]
             if not fixed and len(values) == 1 and jnp.size(values[0]):
                 results = [(values[0], _reading(step, operands, values[0]))]
         known.update(zip(step.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
-
-
-def _apply(step: Any, *values: Any) -> list[Any]:
-    params = step.primitive.get_bind_params(step.params)
-    # Older versions of JAX give a primitive's subfunctions apart from its parameters.
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    results = step.primitive.bind(*functions, *values, **params)
-    return list(results) if step.primitive.multiple_results else [results]
 
 
 def _reading(step: Any, operands: list[tuple[Any, Any]], value: Array) -> Any:
@@ -173,5 +166,5 @@ def _rearranged(step: Any, sides: tuple[Array, ...], indices: list[Any]) -> Arra
     """Move distances as ``step`` moves Booleans. A repeated branch pads the shorter lists."""
     width = max(side.shape[-1] for side in sides)
     padded = [side[..., np.arange(width) % side.shape[-1]] for side in sides]
-    move = functools.partial(_apply, step)
+    move = functools.partial(jaxprs.apply, step)
     return jax.vmap(lambda *parts: move(*parts, *indices)[0], -1, -1)(*padded)

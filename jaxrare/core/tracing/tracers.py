@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 Tree = TypeVar("Tree")
 
@@ -16,6 +17,9 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being staged, as under ``jit``, even on concrete inputs."""
+    with core.take_current_trace() as trace:
+        if type(trace).__name__ == "EvalTrace":
+            return False
     return is_traced(lax.stop_gradient(np.float32(0)))
 
 

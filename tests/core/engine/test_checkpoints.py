@@ -11,7 +11,7 @@ from scipy import stats
 import jaxrare
 from jaxrare import Estimate, structural
 from jaxrare.core import Draws, Run, Sampler, run_sampler
-from jaxrare.core.engine import tally, workers
+from jaxrare.core.engine import threads
 from jaxrare.core.engine.asking import attend
 from jaxrare.core.engine.checkpoint import file
 from jaxrare.core.result import loading
@@ -56,13 +56,13 @@ def ask(path, shifts=(2.0,), level=LEVEL, key=KEY, whole=True, **options):
 @pytest.fixture
 def batches_run(monkeypatch):
     """The batches that were drawn, in a list that a test can clear."""
-    drawn, advance = [], tally.advance
+    drawn, draw = [], threads.draw
 
-    def counted(spec, job, share, batches):
-        drawn.extend(range(*batches))
-        return advance(spec, job, share, batches)
+    def counted(spec, job, slopes, batches):
+        drawn.extend(batches)
+        return draw(spec, job, slopes, batches)
 
-    monkeypatch.setattr(tally, "advance", counted)
+    monkeypatch.setattr(threads, "draw", counted)
     return drawn
 
 
@@ -77,7 +77,7 @@ def rewrite(path, **changes):
 def test_a_finished_run_is_not_drawn_again_and_loads_with_no_model(path, batches_run, monkeypatch):
     first = ask(path, (1.0, 2.0), samples=2**16)
     batches_run.clear()
-    monkeypatch.setattr(workers, "thread_count", lambda: 8)
+    monkeypatch.setattr(threads, "thread_count", lambda: 8)
     for same in (ask(path, (1.0, 2.0), samples=2**16), Estimate.load(path)):
         assert (same.log_value, same.rel_error) == (first.log_value, first.rel_error)
         assert (same.samples, same.diagnosis) == (2**16, "")

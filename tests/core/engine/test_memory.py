@@ -7,7 +7,7 @@ import pytest
 
 import jaxrare
 from jaxrare.core import Draws, Run, Sampler, run_sampler
-from jaxrare.core.engine import batches, run, tally
+from jaxrare.core.engine import batches, run, tally, threads
 from tests.support import approx
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -36,7 +36,10 @@ def plan(sampler, differentiated=()):
 
 def kernel_bytes(spec, job):
     return (
-        tally.run_batch.lower(spec, job, np.int32(0)).compile().memory_analysis().temp_size_in_bytes
+        tally.draw_batch.lower(spec, job, np.int32(0))
+        .compile()
+        .memory_analysis()
+        .temp_size_in_bytes
     )
 
 
@@ -64,17 +67,17 @@ class Linear(Sampler):
 
 @pytest.mark.slow
 def test_many_parameters_are_summed_by_group_only_for_errors(monkeypatch):
-    rows, advance = set(), tally.advance
+    rows, draw = set(), threads.draw
 
-    def watched(spec, job, share, batches):
-        rows.add(len(share.slopes.sums[0]) * int(batches[2]))
-        return advance(spec, job, share, batches)
+    def watched(spec, job, slopes, batches):
+        rows.add(len(slopes.sums[0]) * batches.step)
+        return draw(spec, job, slopes, batches)
 
     def estimate(weights, key=KEY):
         return run_sampler(Linear(weights), key, Run(samples=2**16), method="Linear")
 
-    monkeypatch.setattr(tally, "advance", watched)
-    monkeypatch.setattr("jaxrare.core.engine.workers.thread_count", lambda: 2)
+    monkeypatch.setattr(threads, "draw", watched)
+    monkeypatch.setattr("jaxrare.core.engine.threads.thread_count", lambda: 2)
     weights = jnp.full(2 * run.FEW_PARAMETERS, 0.5)
     gradient = jax.grad(lambda weights: estimate(weights).log_value)(weights)
     assert rows == {2}

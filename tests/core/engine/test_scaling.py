@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrare.core.engine import workers
+from jaxrare.core.engine import drivers, threads, workers
 from tests.core.engine import scaling_script
 from tests.core.engine.scaling_script import walk
 
@@ -72,9 +72,20 @@ def test_solves_side_by_side_do_not_deadlock():
 def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
     results = []
     for count in (1, 4):
-        monkeypatch.setattr(workers, "thread_count", lambda count=count: count)
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         results.append(walk(0.5, samples=2**18).log_value)
     assert results[0] == results[1]
+
+
+@pytest.mark.slow
+def test_an_accelerators_way_of_adding_up_gives_the_threads_result(monkeypatch):
+    def answer():
+        return jax.value_and_grad(lambda drift: walk(drift, samples=10**5 + 3).log_value)(0.5)
+
+    on_threads = answer()
+    monkeypatch.setattr(drivers, "_crew", lambda spec, job, mesh: workers.OneDevice(spec, job))
+    monkeypatch.setattr(drivers, "_experience", lambda *_: drivers._Experience())
+    np.testing.assert_allclose(answer(), on_threads, 1e-12)
 
 
 @pytest.mark.slow

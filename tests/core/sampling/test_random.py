@@ -54,3 +54,10 @@ def test_threefry_matches_the_one_in_jax():
 )
 def test_draws_follow_their_law(draw, law):
     assert stats.kstest(np.asarray(draw(KEY, (500_000,))), law).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_a_key_folded_on_the_host_is_the_one_that_jax_gives(kind):
+    for seed, index in [(0, 0), (2**40 + 7, 2**31 - 1)]:
+        key = jax.random.key(seed, impl=kind)
+        assert random.fold_key(key, index) == jax.random.fold_in(key, index)

@@ -1,5 +1,6 @@
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +65,7 @@ def test_the_pilot_gives_up_on_a_flat_score():
 
 
 def test_cross_entropy_finds_the_conditional_mean():
-    class Shifted(cross_entropy.Proposal):
+    class Shifted(eqx.Module):
         mean: jax.Array
 
         def sample(self, key, size):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.core.engine import tally, workers
+from jaxrare.core.engine import tally, threads
 from jaxrare.core.engine.checkpoint.file import Record, decode, encode
 from jaxrare.core.engine.tally import Job, JobSpec, Slopes, Tally
 from jaxrare.core.numerics.logspace import rounding_error
@@ -62,12 +62,10 @@ def gives_totals(spec: JobSpec, job: Job, saved: Totals, hits: float) -> tuple[b
 
 def _draw(spec: JobSpec, job: Job, groups: list[int]) -> Totals:
     """The totals of these groups alone, by the program that a worker runs."""
-    count = workers.thread_count() if spec.sampler(job.arrays).thread_safe else 1
-    shares = jax.device_put([tally.empty(spec, job, count)] * count)
-    for group in groups:
-        batches = tally.batches_of(group, GROUPS, 0, job.batches)
-        shares[group % count] = tally.advance(spec, job, shares[group % count], batches)
-    return tally.gather(workers.stacked([share.totals for share in shares]))
+    count = threads.thread_count() if spec.sampler(job.arrays).thread_safe else 1
+    slopes = jax.device_put(tally.empty(spec, job, count).slopes)
+    drawn = (threads.draw(spec, job, slopes, range(x, job.batches, GROUPS))[0] for x in groups)
+    return threads.added(tally.empty(spec, job).totals, [part for parts in drawn for part in parts])
 
 
 def _summary(groups: Moments, some: list[int]) -> Any:
