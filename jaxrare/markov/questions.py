@@ -49,6 +49,11 @@ def hitting_probability(
     Estimate
         The probability.
 
+    References
+    ----------
+    D. Reijsbergen, P.-T. de Boer, W. Scheinhardt and S. Juneja, "Some advances in importance
+    sampling of reliability models based on zero variance approximation".
+
     Examples
     --------
     >>> chain = Chain.from_matrix([[0, 1, 0], [0.999, 0, 0.001], [0, 0, 1]], 0, failed=2)

@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.core.numerics.logspace import dot, finite_or_zero, safe_log
+from jaxrare.core.numerics.logspace import dot
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.jump_chain import JumpChain
 from jaxrare.markov.kernels.lookup import Lookup
 
@@ -99,7 +99,7 @@ class Cycles(eqx.Module):
     is_member: np.ndarray
     inner: np.ndarray
 
-    @eqx.filter_jit
+    @lean_filter_jit
     def passages(self, jumps: JumpChain) -> Passages:
         count, width = self.is_member.shape
         chance, holding = jump_probabilities(jumps, self.states)
@@ -113,46 +113,6 @@ class Cycles(eqx.Module):
         plain, holding = lax.stop_gradient((visits, holding.reshape(count, 1, width)))
         duration = dot(plain * holding, plain) / jnp.where(plain > 0, plain, 1)
         return Passages(visits.ravel(), duration.ravel())
-
-
-class DominantPaths(eqx.Module):
-    """The acyclic graph of the dominant paths. Node 0 is their start, and the last node failure."""
-
-    states: np.ndarray  # by node
-    source: np.ndarray
-    target: np.ndarray
-    slot: np.ndarray  # negative for a passage
-    passage: np.ndarray
-    in_use: np.ndarray
-
-    @eqx.filter_jit
-    def log_probability(self, jumps: JumpChain, passages: Passages | None) -> Array:
-        """log P(Δ). Its gradient weighs each edge's score by the share of P(Δ) that uses it."""
-        weight = jump_probabilities(jumps, self.states)[0][self.source, jnp.maximum(self.slot, 0)]
-        if passages is not None:
-            weight = jnp.where(self.slot < 0, passages.visits[self.passage], weight)
-        log_weight = safe_log(jnp.where(self.in_use, weight, 0))
-        plain, size = lax.stop_gradient(log_weight), len(self.states)
-        onward = _path_sums(self.source, self.target, plain, size - 1, size)
-        so_far = _path_sums(self.target, self.source, plain, 0, size)
-        share = jnp.exp(so_far[self.source] + plain + onward[self.target] - onward[0])
-        return onward[0] + (share * (finite_or_zero(log_weight) - finite_or_zero(plain))).sum()
-
-
-def _path_sums(
-    rows: np.ndarray, columns: np.ndarray, log_weight: Array, end: int, size: int
-) -> Array:
-    """The log of the summed weight of the paths from each node to ``end``, in an acyclic graph."""
-
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms = log_weight + carry[0][columns]
-        peak = finite_or_zero(jax.ops.segment_max(terms, rows, size))
-        sums = jax.ops.segment_sum(jnp.exp(terms - peak[rows]), rows, size)
-        new = (peak + jnp.log(sums)).at[end].set(0)
-        return new, jnp.where((new > carry[0]).any(), carry[1] + 1, size)
-
-    start = jnp.full(size, -jnp.inf).at[end].set(0), jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[1] < size, sweep, start)[0]
 
 
 def eliminate(system: Any, pivot: Any) -> Any:

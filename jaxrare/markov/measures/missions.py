@@ -52,7 +52,7 @@ def unreliability(chain: Chain, time: Any, plan: PathPlan, key: Array, run: Run)
             time,
         )
 
-    return at_each_time(answer, time)
+    return at_each_time(answer, lambda horizon: _is_long(plan, horizon, run), time)
 
 
 def target_of(run: Run) -> Any:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxrare.core import Estimate, Run, detach, is_traced, run_sampler
 from jaxrare.core.numerics.logspace import rounding_error
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.jump_chain import JumpChain
 from jaxrare.markov.kernels.regenerative import Goal
 from jaxrare.markov.kernels.samplers import INVALID_ROW, Mean, Ratio, batch_size, pilot_paths
@@ -49,19 +49,18 @@ def ratio(
         estimate = Estimate.exact(sampler.combine(jnp.zeros(0)), plan.method)
     details = dict(rare.details)
     if (log_exact := means[-1].log_exact) is not None:
-        details["p_dominant"] = jnp.exp(detach(log_exact + sampler.log_scale))
+        logs = detach((log_exact, sampler.log_scale))
+        xp = jnp if is_traced(logs) else np
+        details["p_dominant"] = jax.device_put(xp.exp(xp.add(*logs).astype(log_exact.dtype)))
     return estimate.with_details(**details)
-
-
-@jax.jit
-def _rounded(rel_error: Array, log_value: Array) -> Array:
-    return jnp.maximum(rel_error, _LEAST_ERROR + 3 * rounding_error(log_value, steps=0))
 
 
 def _with_rounding(estimate: Estimate) -> Estimate:
     """Under an exact proposal the weights agree, but each has the rounding of all its steps."""
-    rel_error = _rounded(*detach((estimate.rel_error, estimate.log_value)))
-    return dataclasses.replace(estimate, rel_error=rel_error)
+    rel_error, log_value = numbers = detach((estimate.rel_error, estimate.log_value))
+    xp = jnp if is_traced(numbers) else np
+    least = _LEAST_ERROR + 3 * rounding_error(xp.asarray(log_value), xp, steps=0)
+    return dataclasses.replace(estimate, rel_error=jax.device_put(xp.maximum(rel_error, least)))
 
 
 def _mean(proposal: Proposal, chain: Chain, goal: Goal, max_steps: int) -> Mean:
@@ -73,7 +72,7 @@ def _mean(proposal: Proposal, chain: Chain, goal: Goal, max_steps: int) -> Mean:
     return Mean(kernel, proposal.starts, log_exact)
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def log_leaving(chain: Chain) -> Array:
     """Paths skip self-loops, but in discrete time one in a regeneration state ends the cycle."""
     if chain.continuous:

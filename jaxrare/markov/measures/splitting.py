@@ -27,11 +27,11 @@ from jaxrare.markov.model.question import (
 from jaxrare.markov.planning.aggregation.plan import (
     LONG_MISSION,
     NO_WAY_FOUND,
-    SETTLED,
     PathTables,
     SplittingPlan,
     traced_score,
 )
+from jaxrare.markov.planning.aggregation.settling import SETTLED
 
 NAME = "Splitting"
 FAR_FROM_PLAN = (
@@ -71,7 +71,8 @@ class SplittingRun:
         # A slower chain takes longer to forget its start.
         stretch = slowing.clip(1, LONG_MISSION)
         if isinstance(measure, Unreliability):
-            estimate = at_each_time(functools.partial(self._mission, stretch), measure.time)
+            mission = functools.partial(self._mission, stretch)
+            estimate = at_each_time(mission, self._is_long, measure.time)
         else:
             estimate = self._cycles() if plan.settling is None else self._settled(stretch)
         estimate = assure(estimate, Evidence(covered=True)).doubt(plan.partial, NO_WAY_FOUND)
@@ -90,11 +91,15 @@ class SplittingRun:
         return self._sample(self.plan.cycles, kernel, log_scale)
 
     def _mission(self, stretch: Any, index: int, time: Any) -> Estimate:
-        horizon, settling = detach(time), self.plan.settling
+        horizon = detach(time)
         if not is_traced(horizon) and horizon == 0:
             return Estimate.exact(-np.inf, NAME)
-        is_long = settling is not None and horizon > LONG_MISSION * settling.length
-        return either(is_long, lambda: self._settled(stretch, time), self._simulated, time)
+        long = functools.partial(self._settled, stretch, time)
+        return either(self._is_long(horizon), long, self._simulated, time)
+
+    def _is_long(self, horizon: Any) -> Any:
+        settling = self.plan.settling
+        return settling is not None and horizon > LONG_MISSION * settling.length
 
     def _simulated(self, time: Any) -> Estimate:
         assert self.plan.missions is not None

@@ -8,22 +8,83 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrare.core import Estimate, detach, is_traced
 from jaxrare.markov.kernels.mission import Clock
+from jaxrare.markov.kernels.samplers import log_exponential_cdf
 
 
-def at_each_time(answer: Callable[[int, Any], Estimate], time: Any) -> Estimate:
-    """``answer(index, time)`` for each entry, so that a time gets the same answer in any list."""
+def at_each_time(
+    answer: Callable[[int, Any], Estimate], is_long: Callable[[Any], Any], time: Any
+) -> Estimate:
+    """``answer(index, time)`` for each entry, so that a time takes the same method in any list.
+
+    In long missions the hazard rate is constant, so two runs give every time between them.
+    """
     if not time.ndim:
         return answer(0, time)
     if is_traced(detach(time)) or not time.size:
         flat = jax.vmap(functools.partial(answer, 0))(time.ravel())
     else:
-        estimates = _alike([answer(index, each) for index, each in enumerate(time.ravel())])
-        flat = jax.tree.map(lambda *leaves: _stack(leaves), *estimates)
+        flat = _curve(answer, is_long, time.ravel())
     return jax.tree.map(lambda x: x.reshape(time.shape + x.shape[1:]), flat)
+
+
+def _curve(answer: Callable[..., Estimate], is_long: Callable[[Any], Any], time: Any) -> Estimate:
+    plain = np.asarray(detach(time))
+    run = functools.cache(lambda index: answer(index, time[index]))
+    ends = np.tile(np.arange(len(plain)), (2, 1))
+
+    def share_runs(indices: list[int]) -> None:
+        if len(indices) < 3:
+            return
+        last = detach(run(indices[-1]).log_value)
+        # Near 1 a probability says too little of the hazard.
+        if is_traced(last) or not -np.inf < float(last) < np.log(0.5):
+            share_runs(indices[: len(indices) // 2 + 1] if len(indices) > 3 else [])
+        else:
+            ends[:, indices[1:-1]] = [[indices[0]], [indices[-1]]]
+
+    if not is_traced(time):
+        verdicts = {int(index): is_long(plain[index]) for index in np.argsort(plain)}
+        share_runs([index for index, long in verdicts.items() if not is_traced(long) and long])
+    needed, places = np.unique(ends, return_inverse=True)
+    runs = _alike([*map(run, needed.tolist())])
+    first, last = (
+        jax.tree.map(lambda *leaves: _stack(leaves), *(runs[place] for place in row))
+        for row in places.reshape(ends.shape)
+    )
+    if len(needed) == len(plain):
+        return first
+    start, end = plain[ends]
+    return _between(first, last, (plain - start) / np.where(end > start, end - start, 1))
+
+
+@jax.jit
+def _between(first: Estimate, last: Estimate, share: Array) -> Estimate:
+    """The estimates this ``share`` of the way, along which the cumulative hazard is linear."""
+    inner = share > 0
+
+    def log_value(logs: Array) -> Array:
+        logs = jnp.where(inner, logs, -1)
+        chances = jnp.exp(jnp.maximum(logs, -30))
+        log_hazards = logs + jnp.log(-jnp.log1p(-chances) / chances)
+        weights = jnp.stack([1 - share, share]).astype(logs.dtype)
+        return log_exponential_cdf(jax.nn.logsumexp(log_hazards, 0, weights))
+
+    logs = jnp.stack([first.log_value, last.log_value])
+    slopes = jax.grad(lambda logs: log_value(logs).sum())(lax.stop_gradient(logs))
+    # The two runs share their draws, so their errors add.
+    rel_error = slopes[0] * first.rel_error + slopes[1] * last.rel_error
+    deviations = slopes[0, :, None] * first._deviations + slopes[1, :, None] * last._deviations
+    return dataclasses.replace(
+        first,
+        log_value=jnp.where(inner, log_value(logs), first.log_value),
+        rel_error=jnp.where(inner, rel_error, first.rel_error),
+        _deviations=jnp.where(inner[:, None], deviations, first._deviations),
+        _doubts=jax.tree.map(jnp.logical_or, first._doubts, last._doubts),
+    )
 
 
 def either(

@@ -38,6 +38,14 @@ class Auto(MarkovMethod):
     exact
         False keeps the choice among the samplers, and lumps the chain only if they are flagged.
 
+    References
+    ----------
+    W. K. Grassmann, M. I. Taksar and D. P. Heyman, "Regenerative analysis and steady state
+    distributions for Markov chains", Operations Research 33(5), 1985.
+
+    D. Reijsbergen, P.-T. de Boer, W. Scheinhardt and S. Juneja, "Some advances in importance
+    sampling of reliability models based on zero variance approximation".
+
     Examples
     --------
     >>> from jaxrare import markov
@@ -79,7 +87,12 @@ class Auto(MarkovMethod):
             with contextlib.suppress(TooLarge):
                 estimate = attempt()
                 reliable = detach(estimate).reliable
-                if key is None or is_traced(reliable) or reliable.all() or _was_cut_short(estimate):
+                if (
+                    key is None
+                    or is_traced(reliable)
+                    or np.asarray(reliable).all()
+                    or _was_cut_short(estimate)
+                ):
                     return estimate
                 # Of two doubtful answers the later stands, unless it is no number.
                 if doubtful is None or np.isfinite(detach(estimate.log_value)).all():
@@ -148,9 +161,9 @@ def _attempt(method: MarkovMethod, *question: Any) -> Callable[[], Estimate]:
 
 def _was_cut_short(estimate: Estimate) -> bool:
     """Whether the caller's own limits stopped it, which would stop another method too."""
-    return any(
-        np.any(estimate._doubts.get(reason, False)) for reason in (OUT_OF_TIME, TARGET_MISSED)
-    )
+    late, short = (np.any(estimate._doubts.get(x, False)) for x in (OUT_OF_TIME, TARGET_MISSED))
+    # A run that met a fault stops short of its target by itself.
+    return bool(late or (short and not np.any(estimate.details.get("faults", 0))))
 
 
 def _with_glance(estimate: Estimate, seen: Glance) -> Estimate:

@@ -122,19 +122,89 @@ class Exact(MarkovMethod):
         return self._with_plan(Measure(chain), made)
 
     def hitting_probability(self, chain: Chain) -> Estimate:
-        """The same as ``markov.hitting_probability(chain, self)``."""
+        """The same as ``markov.hitting_probability(chain, self)``.
+
+        Parameters
+        ----------
+        chain
+            The model.
+
+        Returns
+        -------
+        Estimate
+            The answer.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> print(Exact().hitting_probability(chain))
+        0.1 (Exact, exact)
+        """
         return self._solve(question.HittingProbability(chain))
 
     def mttf(self, chain: Chain) -> Estimate:
-        """The same as ``markov.mttf(chain, self)``."""
+        """The same as ``markov.mttf(chain, self)``.
+
+        Parameters
+        ----------
+        chain
+            The model.
+
+        Returns
+        -------
+        Estimate
+            The answer.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> print(Exact().mttf(chain))
+        10 (Exact, exact)
+        """
         return self._solve(question.MeanTimeToFailure(chain))
 
     def unavailability(self, chain: Chain) -> Estimate:
-        """The same as ``markov.unavailability(chain, self)``."""
+        """The same as ``markov.unavailability(chain, self)``.
+
+        Parameters
+        ----------
+        chain
+            The model.
+
+        Returns
+        -------
+        Estimate
+            The answer.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> print(Exact().unavailability(chain))
+        0.166667 (Exact, exact)
+        """
         return self._solve(question.Unavailability(chain))
 
     def unreliability(self, chain: Chain, time: ArrayLike) -> Estimate:
-        """The same as ``markov.unreliability(chain, time, self)``."""
+        """The same as ``markov.unreliability(chain, time, self)``.
+
+        Parameters
+        ----------
+        chain
+            The model.
+        time
+            The length of the mission, or an array of lengths.
+
+        Returns
+        -------
+        Estimate
+            The answer.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> print(Exact().unreliability(chain, 2))
+        0.19 (Exact, exact)
+        """
         time, invalid = question.checked_time(time, chain.continuous)
         return self._solve(question.Unreliability(chain, time)).invalid(invalid, question.BAD_TIME)
 

@@ -31,6 +31,13 @@ class Splitting(SampledMethod):
     max_steps
         The most jumps in one path. A path that reaches it makes the estimate unreliable.
 
+    References
+    ----------
+    The method is our own. It draws its steps as in zero-variance approximation:
+
+    D. Reijsbergen, P.-T. de Boer, W. Scheinhardt and S. Juneja, "Some advances in importance
+    sampling of reliability models based on zero variance approximation".
+
     Examples
     --------
     >>> from jaxrare import markov

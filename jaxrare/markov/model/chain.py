@@ -114,6 +114,11 @@ class Chain(eqx.Module):
         continuous
             Whether the entries are rates.
 
+        Returns
+        -------
+        Chain
+            Its states are scalars.
+
         Examples
         --------
         >>> chain = Chain.from_matrix([[0, 1, 0], [0.999, 0, 0.001], [0, 0, 1]], 0, failed=2)
@@ -135,7 +140,24 @@ class Chain(eqx.Module):
         )
 
     def successors(self, state: Array) -> tuple[Array, Array]:
-        """The int32 successors of one state and their weights, without idle self-loops."""
+        """The int32 successors of one state and their weights, without idle self-loops.
+
+        Parameters
+        ----------
+        state
+            An array shaped like ``initial``.
+
+        Returns
+        -------
+        tuple of Array
+            A state and a probability or rate for each slot.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> [part.tolist() for part in chain.successors(chain.initial)]
+        [[0, 1], [0.9, 0.1]]
+        """
         targets, weights = self.transitions(state, self.params)
         if self.continuous:
             moves = (targets != state).reshape(self.slots, -1).any(axis=1)
@@ -143,11 +165,45 @@ class Chain(eqx.Module):
         return targets, weights
 
     def is_failed(self, state: Array) -> Array:
-        """Whether one state is failed."""
+        """Whether one state is failed.
+
+        Parameters
+        ----------
+        state
+            An array shaped like ``initial``.
+
+        Returns
+        -------
+        Array
+            A Boolean.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> bool(chain.is_failed(chain.initial))
+        False
+        """
         return self.failed(state)
 
     def is_regeneration(self, state: Array) -> Array:
-        """Whether entering one state ends a cycle."""
+        """Whether entering one state ends a cycle.
+
+        Parameters
+        ----------
+        state
+            An array shaped like ``initial``.
+
+        Returns
+        -------
+        Array
+            A Boolean.
+
+        Examples
+        --------
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> bool(chain.is_regeneration(chain.initial))
+        True
+        """
         if self.regeneration is None:
             ends = jnp.all(state == self.initial)
         else:

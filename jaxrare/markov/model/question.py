@@ -125,6 +125,25 @@ class MarkovMethod(Method[Measure]):
         """A copy that is planned for ``chain``, and works under ``jit`` and ``vmap``.
 
         It stays unbiased for other parameters.
+
+        Parameters
+        ----------
+        chain
+            A chain with concrete numbers.
+        key
+            A JAX key, for a method that runs a pilot.
+
+        Returns
+        -------
+        MarkovMethod
+            A method of the same class, with its plan.
+
+        Examples
+        --------
+        >>> from jaxrare import markov
+        >>> chain = Chain.from_matrix([[0.9, 0.1], [0.5, 0.5]], 0, failed=1)
+        >>> print(markov.mttf(chain, markov.Auto().prepare(chain)))
+        10 (Exact, exact)
         """
         return self._prepare(Measure(checked_chain(chain)), key)
 

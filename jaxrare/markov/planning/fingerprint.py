@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrare.core import Estimate, detach, is_traced
 from jaxrare.core.numerics.logspace import finite_or_zero, safe_log
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.jump_chain import JumpChain
 from jaxrare.markov.kernels.lookup import padded, scramble
 from jaxrare.markov.kernels.samplers import INVALID_ROW
@@ -77,7 +78,7 @@ class Fingerprint(eqx.Module):
         return estimate.doubt(jnp.any(prints != self.prints), CHANGED).invalid(invalid, INVALID_ROW)
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _prints(chain: Chain, states: Any) -> tuple[Array, Array, Array]:
     """For each state, a hash of its successors and its log weights; and any invalid row."""
     by_entry, by_slot = hash_multipliers(chain.initial.size), hash_multipliers(chain.slots)
@@ -97,7 +98,7 @@ def _prints(chain: Chain, states: Any) -> tuple[Array, Array, Array]:
     return prints + describe(chain.initial), logs, invalid.any()
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _drift(chain: Chain, planned: Fingerprint) -> tuple[Array, Array]:
     change = finite_or_zero(_prints(chain, planned.states)[1] - planned.log_weights)
     return jnp.exp(-change.min()), jnp.exp(change.max())

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxrare.core import detach, is_traced
 from jaxrare.core.numerics.logspace import finite_or_zero
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.jump_chain import JumpChain
 from jaxrare.markov.kernels.paths import Paths
 from jaxrare.markov.kernels.regenerative import Goal
@@ -86,7 +87,7 @@ def _rounded(tilt: Any) -> float:
     return 2 ** float(np.round(np.log2(tilt))) if tilt > 0 else 0.0
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def log_leaving_rate(chain: Chain, pace: Array | float) -> Array:
     """The rate at which paths start, while the chain is in its initial state."""
     return jnp.log(JumpChain(chain).row(chain.initial).rate * pace)
@@ -114,7 +115,7 @@ def find_tilt(failures: Paths, horizon: Array) -> Array:
     return lax.fori_loop(0, 50, improve, 1 / horizon)
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _lifetime(chain: Chain, failures: Paths, cycles: Paths) -> Lifetime:
     """Let paths start at rate λ, last Y, and last D if they fail; a cycle has mean m.
 

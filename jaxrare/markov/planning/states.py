@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from jaxrare.core import TracedFunction, detach
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.lookup import scramble
 from jaxrare.markov.model.chain import Chain
 from jaxrare.markov.model.rows import check_rows, row_tolerance
@@ -33,7 +33,7 @@ class Transitions(NamedTuple):
     regenerates: np.ndarray
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _expand_batch(chain: Chain, states: Array) -> tuple[Array, Array, Array, Array]:
     targets, weights = jax.vmap(chain.successors)(states)
     failed = jax.vmap(jax.vmap(chain.is_failed))(targets)
@@ -72,7 +72,7 @@ def initially_failed(chain: Chain) -> bool:
         return bool(_apply(*detach((chain.failed, chain.initial))))
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _apply(function: TracedFunction, state: Array) -> Array:
     return function(state)
 

@@ -84,6 +84,15 @@ class PrismModel(eqx.Module):
     ----------
     params
         The real constants by name, apart from those defined from other real constants.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "unit.sm")
+    >>> _ = path.write_text('''ctmc const double r = 0.01;
+    ...     module unit up : bool init true; [] up -> r : (up'=false); endmodule''')
+    >>> float(read_prism(path).params["r"])
+    0.01
     """
 
     params: dict[str, Any]
@@ -118,6 +127,16 @@ class PrismModel(eqx.Module):
         -------
         Chain
             Its ``params`` are the real constants.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "unit.sm")
+        >>> _ = path.write_text('''ctmc const double r = 0.01;
+        ...     module unit up : bool init true; [] up -> r : (up'=false); endmodule''')
+        >>> from jaxrare import markov
+        >>> print(markov.mttf(read_prism(path).chain("!up")))
+        100 (Exact, exact)
         """
         program = self._dynamics.program
         if len(program.initial) > 1:
@@ -153,6 +172,15 @@ class PrismModel(eqx.Module):
         Estimate
             For a threshold such as ``P<1e-9``, its ``details["verdict"]`` is ``"true"``,
             ``"false"`` or ``"undecided"``.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "unit.sm")
+        >>> _ = path.write_text('''ctmc const double r = 0.01;
+        ...     module unit up : bool init true; [] up -> r : (up'=false); endmodule''')
+        >>> read_prism(path).check("P<0.02 [ F<=1 !up ]").details["verdict"]
+        'true'
         """
         source = self._source("property", property)
         query = parse_property(property, source)
@@ -183,6 +211,16 @@ class PrismModel(eqx.Module):
         -------
         dict
             The estimates by name. A property with no name goes by its text.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "unit.sm")
+        >>> _ = path.write_text('''ctmc const double r = 0.01;
+        ...     module unit up : bool init true; [] up -> r : (up'=false); endmodule''')
+        >>> _ = path.with_suffix(".props").write_text('"life": T=? [ F !up ];')
+        >>> read_prism(path).check_file(path.with_suffix(".props"))
+        {'life': 100 (Exact, exact)}
         """
         file, given = read_properties(path), _checked(constants)
         if exact and len(file.properties) > 1:
@@ -204,6 +242,18 @@ class PrismModel(eqx.Module):
         -------
         Chain
             Its failed states are the property's target.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "unit.sm")
+        >>> _ = path.write_text('''ctmc const double r = 0.01;
+        ...     module unit up : bool init true; [] up -> r : (up'=false); endmodule''')
+        >>> from jaxrare import markov
+        >>> model, life = read_prism(path), "T=? [ F !up ]"
+        >>> method = markov.Exact().prepare(model.property_chain(life), measure="mttf")
+        >>> print(model.check(life, method))
+        100 (Exact, exact)
         """
         source = self._source("property", property)
         return self._checker(source).measure(parse_property(property, source))[0].chain

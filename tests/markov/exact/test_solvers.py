@@ -97,6 +97,28 @@ def test_iteration_on_a_chain_with_several_wells(monkeypatch):
     np.testing.assert_allclose(iterated.occupation(source), eliminated.occupation(source), 1e-10)
 
 
+@pytest.mark.parametrize("measure", ["hitting_probability", "mttf", "unavailability"])
+def test_iteration_with_no_copy_of_the_rates(measure, monkeypatch):
+    unit = np.eye(8, dtype=np.int32)
+
+    def transitions(down, rate):
+        return down ^ unit, jnp.where(down, 1.0, rate * np.arange(1, 9))
+
+    def answer(rate):
+        chain = Chain(transitions, 0 * unit[0], lambda s: s.sum() > 6, params=rate, continuous=True)
+        estimate = getattr(markov, measure)(chain, Exact())
+        return estimate.log_value, estimate.assurance
+
+    def both(assurance):
+        value, slope, found = jax.jvp(answer, (1e-4,), (1e-4,), has_aux=True)
+        assert found == assurance
+        return [value, slope]
+
+    eliminated = both("exact")
+    monkeypatch.setattr(linear, "_MOST_COPIED", 0)
+    np.testing.assert_allclose(both("bounded"), eliminated, 1e-9)
+
+
 def test_a_long_queue_is_eliminated_exactly():
     estimate = Exact().mttf(ladder(50_000, 1.0))
     assert estimate.value == approx(50_000 * 50_001 / 2, rel=1e-10)

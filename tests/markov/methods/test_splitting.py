@@ -12,6 +12,7 @@ from benchmarks import markov_lumped as lumped
 from jaxrare import UnreliableWarning, markov
 from jaxrare.core import Run
 from jaxrare.markov import Chain, Splitting
+from jaxrare.markov.measures import splitting
 from jaxrare.markov.measures.splitting import SplittingRun
 from jaxrare.markov.model.question import HittingProbability
 from tests.markov.oracle import birth_death, measures
@@ -96,6 +97,37 @@ def test_a_curve_from_a_short_mission_to_a_long_one():
     truth = [twin.solve("unreliability", time) for time in times[1:]]
     assert curve.reliable.all() and np.all(curve.rel_error <= 0.01)
     assert np.all(np.abs(curve.value[1:] / np.array(truth) - 1) <= 4.5 * curve.rel_error[1:])
+
+
+@SLOW
+def test_a_hazard_that_is_steady_only_until_units_wear_out():
+    """Repaired units fail at a constant rate, and the others later take 13% off the lifetime."""
+    chain, twin = lumped.two_kinds((6, 3.5e-4, 0.0, 6), (2, 1.4e-2, 1.0, 2))
+    assert_matches(ask("mttf", chain), twin.solve("mttf"), max_error=0.01)
+
+
+@SLOW
+def test_long_missions_share_two_runs(monkeypatch):
+    runs, run_sampler = [], splitting.run_sampler
+    monkeypatch.setattr(
+        splitting, "run_sampler", lambda *args, **more: runs.append(1) or run_sampler(*args, **more)
+    )
+    times = np.random.default_rng(0).permutation(np.geomspace(1e3, 1e6, 12))
+
+    def pair(rate):
+        return lumped.two_kinds((2, rate, 1.0, 2), (24, 0.4, 1.0, 23))
+
+    def log_truth(rate):
+        return np.log([pair(rate)[1].solve("unreliability", time) for time in times])
+
+    def curve(rate):
+        estimate = ask("unreliability", pair(rate)[0], times)
+        return estimate.log_value, estimate
+
+    _, slopes, estimate = jax.jvp(curve, (1e-4,), (1e-4,), has_aux=True)
+    assert len(runs) == 2
+    assert_matches(estimate, log_truth=log_truth(1e-4), max_error=0.01)
+    np.testing.assert_allclose(slopes, (log_truth(1.001e-4) - log_truth(0.999e-4)) / 2e-3, 0.05)
 
 
 @SWEEP

@@ -72,7 +72,7 @@ class Labelled:
         # A space that was explored for other measures too may hold more than this one needs.
         if np.any(self.needed != space.expanded) or not self.starts[: space.roots].all():
             self.needed &= graph.reachable(space.rates, self.needed, self.starts)
-        self.reward = np.ones(space.size)
+        self.reward: np.ndarray = np.broadcast_to(1.0, space.size)
         if isinstance(measure, question.RewardMeasure):
             rates = reward_view(measure.reward).rates
             self.reward = np.concatenate([rates(view.states(run)) for run in runs])

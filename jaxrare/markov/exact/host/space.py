@@ -75,6 +75,8 @@ class Search:
         self._index.add(view.initial)
         self._roots = len(self._index)
         self._parts: list[tuple[np.ndarray, ...]] = []
+        # These grow in place, where joining many parts would hold every transition twice.
+        self._targets, self._weights = bytearray(), bytearray()
         self._waiting, self._chances = np.zeros(0, int), np.zeros(0)
         self._visited = self._entries = 0
         self._batch = min(_FIRST_BATCH, max(_ENTRIES_AT_ONCE // view.entries_per_state, 1))
@@ -137,10 +139,11 @@ class Search:
     def space(self) -> Space:
         """What has been found so far."""
         size = self.found
-        numbers, counts, loops, targets, weights = map(
-            np.concatenate, zip(*self._parts, strict=True)
-        )
-        self._parts = [(numbers, counts, loops, targets, weights)]
+        numbers, counts, loops = map(np.concatenate, zip(*self._parts, strict=True))
+        self._parts = [(numbers, counts, loops)]
+        targets, weights = np.frombuffer(self._targets, np.int32), np.frombuffer(self._weights)
+        if self._visited < size:
+            targets, weights = targets.copy(), weights.copy()
         place, expanded = np.full(size, len(numbers)), np.zeros(size, bool)
         place[numbers], expanded[numbers] = np.arange(len(numbers)), True
         if np.all(np.diff(numbers) > 0) and not len(self._waiting):
@@ -189,7 +192,10 @@ class Search:
         loop = targets == numbers[row]
         loops = np.bincount(row[loop], weights[loop], count).astype(float)
         row, targets, weights = row[~loop], targets[~loop].astype(np.int32), weights[~loop]
-        self._parts.append((numbers, np.bincount(row, minlength=count), loops, targets, weights))
+        counts = np.bincount(row, minlength=count)
+        self._parts.append((numbers.astype(np.int32), counts.astype(np.int32), loops))
+        self._targets += targets.tobytes()
+        self._weights += weights.astype(float).tobytes()
         # A wide state counts for more, by the time and the memory that it takes.
         entries = max(successors.size, count * view.entries_per_state)
         self._entries += len(successors) + entries // 16

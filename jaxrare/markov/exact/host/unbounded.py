@@ -8,9 +8,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxrare.markov.exact.host.stages import Slopes, Solution, Stage, spread, system_of
+from jaxrare.markov.exact.host.stages import Slopes, Solution, Stage, spread
 from jaxrare.markov.exact.solvers import graph
-from jaxrare.markov.exact.solvers.linear import LinearSolver
+from jaxrare.markov.exact.solvers.linear import solver_for
 from jaxrare.markov.exact.solvers.system import SMALLEST, Budget, OutOfRange
 
 # Differences are taken directly if that costs no more than this factor in accuracy.
@@ -57,19 +57,22 @@ def absorbed(
     space, outside = stage.space, np.where(live, 0, later)
     if not live.any():
         return Solution(later, 0.0, lambda weights: Slopes(lambda i, j: np.zeros(len(i)), weights))
-    system = system_of(space, live)
-    solver, source = LinearSolver(system, budget), (reward + space.rates @ outside)[live]
+    solver, source = solver_for(space.rates, live, budget), (reward + space.rates @ outside)[live]
     inside, error = solver.accrued(source)
     values = spread(live, inside, later)
 
     def pull_back(weights: np.ndarray) -> Slopes:
         times = solver.occupation(weights[live])
-        visits, offsets, sizes = times * system.totals(), values, inside
-        if visits @ sizes > _LITTLE_CANCELLED * (weights[live] @ inside) and system.size > 1:
-            others = np.arange(system.size) != visits.argmax()
-            until_busiest, level = LinearSolver(system.without(~others), budget), inside[~others]
-            gained = spread(others, until_busiest.accrued(source[others])[0])
-            lost = spread(others, until_busiest.accrued(system.exits[others])[0]) * level
+        totals, exits = ((space.rates @ (1.0 * to))[live] for to in (np.ones(space.size), ~live))
+        visits, offsets, sizes = times * totals, values, inside
+        if visits @ sizes > _LITTLE_CANCELLED * (weights[live] @ inside) and len(inside) > 1:
+            others = np.arange(len(inside)) != visits.argmax()
+            until_busiest = solver_for(space.rates, spread(live, others) > 0, budget)
+            level, gained = (
+                inside[~others],
+                spread(others, until_busiest.accrued(source[others])[0]),
+            )
+            lost = spread(others, until_busiest.accrued(exits[others])[0]) * level
             offsets, sizes = spread(live, gained - lost, later - level), gained + lost
         times = spread(live, times)
         return Slopes(
@@ -96,9 +99,10 @@ class LongRun(Stage):
         recurrent = classes >= 0
         mass = graph.gathered(space.rates, space.rates @ np.ones(space.size))
         bases = graph.heaviest(classes, mass)
+        del mass
         away = recurrent.copy()
         away[bases] = False
-        solver, from_bases = LinearSolver(system_of(space, away), budget), space.rates[bases]
+        solver, from_bases = solver_for(space.rates, away, budget), space.rates[bases]
         earned, error = solver.accrued(later[away])
         elapsed, time_error = solver.accrued(np.ones(len(earned)))
         earned, elapsed = spread(away, earned), spread(away, elapsed)

@@ -1,11 +1,13 @@
 """What follows from the pattern of a matrix of rates, and where its chain spends its jumps."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
 from jaxrare.markov.exact.solvers.system import with_entries
 
-_STEPS = 48
+_STEPS, _ROWS_AT_ONCE = 48, 2**18
 
 
 def reachable(rates: sparse.csr_array, through: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -37,10 +39,11 @@ def closed_classes(rates: sparse.csr_array, leaks: np.ndarray) -> np.ndarray:
     count, labels = csgraph.connected_components(pattern, connection="strong")
     closed = np.ones(count, bool)
     if count > 1:
-        sources = np.repeat(labels, np.diff(rates.indptr))
-        closed[sources[sources != labels[rates.indices]]] = False
+        for rows, entries, counts in _runs(rates):
+            sources = np.repeat(labels[rows], counts)
+            closed[sources[sources != labels[rates.indices[entries]]]] = False
     closed[labels[leaks]] = False
-    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+    return np.where(closed, np.cumsum(closed, dtype=np.int32) - 1, -1)[labels]
 
 
 def gathered(rates: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
@@ -63,7 +66,17 @@ def heaviest(classes: np.ndarray, mass: np.ndarray) -> np.ndarray:
 
 def likely_moves(rates: sparse.csr_array, least: np.ndarray) -> sparse.csr_array:
     """The pattern of the rates that are at least the ``least`` of their row."""
-    return _kept(rates, rates.data >= np.repeat(least, np.diff(rates.indptr)))
+    keep = np.empty(rates.nnz, bool)
+    for rows, entries, counts in _runs(rates):
+        keep[entries] = rates.data[entries] >= np.repeat(least[rows], counts)
+    return _kept(rates, keep)
+
+
+def _runs(rates: sparse.csr_array) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Some rows at a time, to save memory: they, their entries, and how many each has."""
+    for first in range(0, rates.shape[0], _ROWS_AT_ONCE):
+        starts = rates.indptr[first : first + _ROWS_AT_ONCE + 1]
+        yield slice(first, first + _ROWS_AT_ONCE), slice(*starts[[0, -1]]), np.diff(starts)
 
 
 def _out_of(rates: sparse.csr_array, through: np.ndarray) -> sparse.csr_array:

@@ -47,14 +47,16 @@ class Iteration:
         else:
             self._blocks = [(rows, rates[rows], share[rows]) for rows in _by_level(levels, length)]
         self._rates, self._share = rates, share
-        self._rounding = (np.diff(rates.indptr) + 4) * EPS
+        self._rounding = ((np.diff(rates.indptr) + 4) * EPS).astype(np.float32)
         self._budget, self._cost = budget, 2 * rates.nnz + 10 * size
         self._proof: tuple[np.ndarray, np.ndarray] | None = None
 
     def solve(self, source: np.ndarray) -> np.ndarray:
         """The solution, as near as rounding lets it come."""
-        tolerance = self._rounding * (100 if len(source) > _LARGE else 2)
-        return self._converge(source, lambda x: tolerance * np.maximum(x, _TINY), rough=False)
+        slack = 100 if len(source) > _LARGE else 2
+        return self._converge(
+            source, lambda x: slack * self._rounding * np.maximum(x, _TINY), rough=False
+        )
 
     def error(self, source: np.ndarray, x: np.ndarray) -> float:
         """A bound on the relative error of every entry of ``x``."""
@@ -110,7 +112,9 @@ class Iteration:
         from scipy.sparse import linalg
 
         def apply(z: np.ndarray) -> np.ndarray:
-            return z - self._sweep(None, scale * z) / scale
+            swept = self._sweep(None, scale * z)
+            swept /= scale
+            return np.subtract(z, swept, out=swept)
 
         operator = linalg.LinearOperator((len(x), len(x)), apply, dtype=float)
         change = self._sweep(self._residual(source, x), np.zeros(len(x))) / scale

@@ -4,6 +4,7 @@ import contextlib
 import functools
 
 import numpy as np
+from scipy import sparse
 
 from jaxrare.core import TooLarge
 from jaxrare.markov.exact.solvers import elimination, graph
@@ -12,7 +13,7 @@ from jaxrare.markov.exact.solvers.system import Budget, OutOfRange, System
 
 # Elimination goes first if it takes no more multiplications than this, or the band is narrow.
 _CHEAP, _NARROW_BAND = 1e9, 20
-_MOST_ORDERED = 2e7
+_MOST_ORDERED, _MOST_COPIED = 2e7, 4e7
 # An iterated result with a wider bound than this gives way to elimination, if that fits.
 _GOOD_ERROR, _USEFUL_ERROR = 1e-6, 1e-2
 # A move is rare below this share of its state's rates.
@@ -67,6 +68,42 @@ class LinearSolver:
         return True
 
 
+class InPlaceSolver:
+    """As :class:`LinearSolver` for the ``live`` states, by iteration alone and with no copy."""
+
+    def __init__(self, rates: sparse.csr_array, live: np.ndarray, budget: Budget) -> None:
+        self._live, self._budget = live, budget
+        exits = live * (rates @ (1.0 * ~live))
+        self._iterated = _Iterated(System(rates, exits), budget, live)
+
+    def accrued(self, source: np.ndarray) -> tuple[np.ndarray, float]:
+        return self._solve(source, transposed=False)
+
+    def occupation(self, start: np.ndarray) -> np.ndarray:
+        return self._solve(start, transposed=True)[0]
+
+    def _solve(self, source: np.ndarray, transposed: bool) -> tuple[np.ndarray, float]:
+        whole = np.zeros(len(self._live))
+        whole[self._live] = source
+        with contextlib.suppress(Stalled):
+            values, error = self._iterated.solve(whole, transposed)
+            if error <= _USEFUL_ERROR:
+                return values[self._live], error
+        raise TooLarge(
+            "Iteration stalls on this chain, and it is too large to eliminate: use a sampler such "
+            "as Splitting."
+        )
+
+
+def solver_for(
+    rates: sparse.csr_array, live: np.ndarray, budget: Budget
+) -> LinearSolver | InPlaceSolver:
+    """A solver for the ``live`` states, for which a move to any other is an exit."""
+    if rates.nnz > _MOST_COPIED and live.mean() > 0.5:
+        return InPlaceSolver(rates, live, budget)
+    return LinearSolver(System(rates, np.zeros(len(live))).without(~live), budget)
+
+
 def _is_cheap(system: System) -> bool:
     from scipy.sparse import csgraph
 
@@ -86,12 +123,15 @@ class _Iterated:
     """Iterates between visits to a few hubs, and eliminates the small chain of those visits.
 
     A stiff chain may return to a state 1e20 times before it exits, which no iteration could
-    follow. Between two visits to such a hub it makes few jumps.
+    follow. Between two visits to such a hub it makes few jumps. If ``live`` is given, the rates
+    hold the exits too, as moves to the other states.
     """
 
-    def __init__(self, system: System, budget: Budget) -> None:
+    def __init__(self, system: System, budget: Budget, live: np.ndarray | None = None) -> None:
         self._system, self._budget = system, budget
         totals = system.totals()
+        if live is not None:
+            totals = np.where(live, system.rates @ np.ones(system.size), np.inf)
         self._hubs = _hubs(system, totals)
         self._share = 1 / totals
         self._share[self._hubs] = 0
@@ -148,8 +188,9 @@ class _Iterated:
 def _hubs(system: System, totals: np.ndarray) -> np.ndarray:
     """The busiest state of each class that only rare moves leave, and of all if exits are rare."""
     least = _RARE * totals
-    classes = graph.closed_classes(graph.likely_moves(system.rates, least), system.exits >= least)
-    mass = graph.gathered(system.rates, totals)
+    leaks = (system.exits >= least) | np.isinf(totals)
+    classes = graph.closed_classes(graph.likely_moves(system.rates, least), leaks)
+    mass = graph.gathered(system.rates, totals) * np.isfinite(totals)
     hubs = graph.heaviest(classes, mass)
     hubs = hubs[np.argsort(-mass[hubs])[:_MOST_HUBS]]
     if mass @ (system.exits / totals) < _RARE * mass.max():

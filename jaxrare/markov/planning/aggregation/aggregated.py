@@ -43,10 +43,20 @@ class AggregatedChain(NamedTuple):
 
     def long_run(self, goal: TimedGoal) -> float:
         """The long-run share of time in the counted cells, or the mean hazard rate into them."""
+        gained, elapsed = self.discounted(goal, np.inf)[:, 0]
+        return gained / elapsed
+
+    def discounted(self, goal: TimedGoal, scale: float) -> np.ndarray:
+        """``[2, cell]``: ``goal`` and the time, summed over a future that fades on this scale.
+
+        At a scale of 0 they are the rates at which the two accrue now.
+        """
+        rates = self._final(goal), 1.0 * (~self.failed | (goal == "down"))
+        if not scale:
+            return np.stack(rates)
         between, out = self._between(goal != "down")
-        solve = _solver(between, out + _LEAK * out.max(initial=0) * 10 + 1e-300)
-        alive = np.ones(len(out)) if goal == "down" else 1.0 * ~self.failed
-        return solve(self._final(goal), "N")[0] / solve(alive, "N")[0]
+        solve = _solver(between, out + max(1 / scale, _LEAK * out.max(initial=0) * 10, 1e-300))
+        return np.stack([solve(rate, "N") for rate in rates])
 
     def timed_values(
         self, goals: tuple[TimedGoal, ...], unit: float, discrete: bool
@@ -55,9 +65,19 @@ class AggregatedChain(NamedTuple):
 
         Failure ends a path, unless the goal is "down". The last column is the chance to go on.
         """
-        between, out = self._between("down" not in goals)
         alive = 1.0 * (~self.failed | ("down" in goals))
         values = np.column_stack([*map(self._final, goals), alive])
+        return self._evolved(values, *self._between("down" not in goals), unit, discrete)
+
+    def distributions(self, start: np.ndarray, unit: float) -> Iterator[np.ndarray]:
+        """Where paths that end at failure are, at the same times as in :meth:`timed_values`."""
+        between, out = self._between(True)
+        return self._evolved(start, between.T.tocsr(), out, unit, False)
+
+    @staticmethod
+    def _evolved(
+        values: np.ndarray, between: sparse.csr_array, out: np.ndarray, unit: float, discrete: bool
+    ) -> Iterator[np.ndarray]:
         fastest = 1.0 if discrete else max(out.max(), 1e-300)
         jump = (between + sparse.diags_array(np.maximum(fastest - out, 0))) / fastest
         length, solver_step, solve = 0, 0.0, None

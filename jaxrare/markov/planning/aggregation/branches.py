@@ -78,9 +78,20 @@ class Branches(NamedTuple):
         self, goals: tuple[TimedGoal, ...], unit: float, discrete: bool
     ) -> Iterator[np.ndarray]:
         """As :meth:`AggregatedChain.timed_values`, but ``[goal, cell]``."""
+        return (values.T for values in self._joined().timed_values(goals, unit, discrete))
+
+    def hazards(self, scales: list[float], unit: float) -> Iterator[np.ndarray]:
+        """``[scale, branch]`` at the same times: the mean hazard rate over each scale to come."""
+        joined, start = self._joined(), np.zeros(len(self.keys))
+        ahead = np.stack([joined.discounted("density", scale) for scale in scales], axis=1)
+        start[self.starts] = 1
+        for distribution in joined.distributions(start, unit):
+            failures, time = np.add.reduceat(ahead * distribution, self.starts, axis=2)
+            yield failures / np.maximum(time, 1e-300)
+
+    def _joined(self) -> AggregatedChain:
         rates, *flags = zip(*self.chains, strict=True)
-        joined = AggregatedChain(sparse.block_diag(rates, "csr"), *map(np.concatenate, flags))
-        return (values.T for values in joined.timed_values(goals, unit, discrete))
+        return AggregatedChain(sparse.block_diag(rates, "csr"), *map(np.concatenate, flags))
 
 
 def find_aggregated(

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from jaxrare.core import TracedFunction
 from jaxrare.core.engine import watch
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.splitting.cells import Aggregation, coded, margins_of
 from jaxrare.markov.model.chain import Chain
 from jaxrare.markov.model.rows import check_rows, row_tolerance
@@ -137,7 +137,7 @@ class Expander:
         return jax.tree.map(lambda x: np.asarray(x)[: len(batch)], results)
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _successors(chain: Chain, score: TracedFunction | None, states: Any) -> Any:
     def kind(state: Array) -> Any:
         return chain.is_failed(state), chain.is_regeneration(state), margins_of(chain, score, state)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from jaxrare.markov.model.chain import Chain
 from jaxrare.markov.model.question import HittingProbability, Measure, Unavailability, Unreliability
 from jaxrare.markov.planning.aggregation.aggregated import lengths
 from jaxrare.markov.planning.aggregation.branches import Branches, find_aggregated
+from jaxrare.markov.planning.aggregation.settling import Settling, find_settling
 from jaxrare.markov.planning.fingerprint import Fingerprint
 from jaxrare.markov.planning.plan import GOALS, Foregone, failed_start
 
@@ -30,13 +31,6 @@ TOO_LONG = (
     "The chain is so slow both to return to its initial state and to forget it that paths would "
     "pass max_steps: raise max_steps, or use Exact."
 )
-SETTLED = 1e-3
-"""The chain has forgotten its start once a measure stays within this share of its limit."""
-
-# The aggregated chains may forget sooner than the chain itself.
-_SETTLING_MARGIN, _SLOWEST_REPAIRS = 1.3, 7
-_DOUBLING = 6
-_MOST_EARLY_FAILURES = 0.3
 _SHORT_CYCLE, _MOSTLY = 300, 0.9
 # A mission this many times as long as settling takes is not simulated to its end.
 LONG_MISSION = 3
@@ -81,13 +75,6 @@ class SplittingPlan(eqx.Module):
     settling: PathTables | None = None
     sketch: Sketch | None = None
     details: dict[str, Any] = eqx.field(default_factory=dict)
-
-
-class _Settling(NamedTuple):
-    length: float
-    early: float
-    values: np.ndarray
-    unit: float
 
 
 def traced_score(score: Callable[[Array], Any] | None, chain: Chain) -> TracedFunction | None:
@@ -154,10 +141,8 @@ class SplittingPlanner:
         known = not (time is None or is_traced(time))
         times = np.ravel(time) if known else np.array([np.inf, longest])
         paths, timed = {}, _LIFETIME
-        most = times.max(initial=0) / LONG_MISSION
-        if most * branches.rate > _SHORT_CYCLE / 10 and (
-            found := self._settling(branches, timed, most)
-        ):
+        is_long = times.max(initial=0) / LONG_MISSION * branches.rate > _SHORT_CYCLE / 10
+        if is_long and (found := self._settling(branches, timed, times.max())):
             paths["settling"] = self._settling_tables(branches, timed, found)
             if not self._reused:
                 times = np.minimum(times, LONG_MISSION * found.length)
@@ -177,31 +162,11 @@ class SplittingPlanner:
         table, edges = _on_grid(values[:-1], unit, discrete)
         return {**paths, "missions": self._tables(branches, timed[:1], table, edges, steps)}
 
-    def _settling(self, branches: Branches, goals: Any, most: float = np.inf) -> _Settling | None:
-        """How long the chain takes to forget its start, if that is soon enough."""
-        most, unit = min(most, self._max_steps / 4 / branches.rate), 1 / (8 * branches.fastest)
-        limit, length = branches.long_run(goals[-1]), np.inf
-        columns, times, failures, rates = [], [], [], []
-        for point, values in zip(
-            lengths(), branches.timed_values(goals, unit, False), strict=False
-        ):
-            columns.append(values)
-            times.append(point * unit)
-            start = values[:, branches.starts]
-            failures.append(start[0].sum() if len(goals) > 1 else 0.0)
-            rates.append(start[-2] / np.maximum(start[-1], 1e-300))
-            if not _has_settled(rates, limit, failures[-1]):
-                length = np.inf
-            elif length == np.inf:
-                length = max(_SETTLING_MARGIN * times[-1], _SLOWEST_REPAIRS * branches.slowest)
-            if failures[-1] > _MOST_EARLY_FAILURES or min(length, times[-1]) > most:
-                return None
-            if times[-1] >= length:
-                early = np.trapezoid(failures, times) / failures[-1] if failures[-1] else 0.0
-                return _Settling(times[-1], early, np.stack(columns, 2)[:-1], unit)
-        return None
+    def _settling(self, branches: Branches, goals: Any, horizon: float = np.inf) -> Settling | None:
+        most = min(horizon / LONG_MISSION, self._max_steps / 4 / branches.rate)
+        return find_settling(branches, goals, most, None if self._reused else horizon)
 
-    def _settling_tables(self, branches: Branches, goals: Any, found: _Settling) -> PathTables:
+    def _settling_tables(self, branches: Branches, goals: Any, found: Settling) -> PathTables:
         table, edges = _on_grid(found.values, found.unit, False)
         steps = found.length * branches.rate + len(edges)
         tables = self._tables(branches, goals, table, edges, steps)
@@ -226,20 +191,6 @@ class SplittingPlanner:
         )
         cost = len(goals) * max(steps, 1) * branches.microseconds
         return PathTables(goals, 4 ** round(np.log(cost) / np.log(4)), importance)
-
-
-def _has_settled(values: list[np.ndarray], limit: np.ndarray, failed: float) -> bool:
-    """Whether each branch's share or hazard rate, of which ``values`` is the history, is at rest.
-
-    Once a share ``failed`` of the paths has failed, the mean hazard rate of a lifetime differs by
-    about that much from the settled one. The rate must then have stayed put for a doubling of time.
-    """
-    if len(values) <= _DOUBLING + 1:
-        return False
-    gap, drift = (
-        np.abs(values[-1] - x).sum() / limit.sum() for x in (limit, values[-1 - _DOUBLING])
-    )
-    return gap <= SETTLED + 4 * failed and (failed <= SETTLED or drift <= 10 * SETTLED)
 
 
 def _sketch(chain: Chain, branches: Branches) -> Sketch:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrare.core import TracedFunction, trace_function
+from jaxrare.core.tracing.compilation import lean_filter_jit
 from jaxrare.markov.kernels.bias import Rarity
 from jaxrare.markov.model.chain import Chain
 from jaxrare.markov.planning.states import StateIndex, Transitions, expand, in_batches
@@ -31,7 +31,7 @@ def orders_of(rarity: Rarity, states: np.ndarray, moves: Transitions) -> np.ndar
     return orders - lowest[moves.row]
 
 
-@eqx.filter_jit
+@lean_filter_jit
 def _apply(function: TracedFunction, states: Array) -> Array:
     return jax.vmap(function)(states)
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxrare.core import check_count, check_fraction
 from jaxrare.markov.kernels.bias import Bias
+from jaxrare.markov.kernels.dominant import DominantPaths
 from jaxrare.markov.kernels.jump_chain import JumpChain
 from jaxrare.markov.kernels.mission import Clock
 from jaxrare.markov.kernels.regenerative import Goal, RegenerativePath
-from jaxrare.markov.kernels.table import Cycles, DominantPaths, ProposalTable
+from jaxrare.markov.kernels.table import Cycles, ProposalTable
 from jaxrare.markov.model.chain import Chain
 from jaxrare.markov.planning.graph.search import Search
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.markov.kernels.dominant import DominantPaths
 from jaxrare.markov.kernels.lookup import Lookup, padded
-from jaxrare.markov.kernels.table import DISCARD, Cycles, DominantPaths, ProposalTable
+from jaxrare.markov.kernels.table import DISCARD, Cycles, ProposalTable
 from jaxrare.markov.planning.graph.dominant import Dominance
 from jaxrare.markov.planning.graph.explore import GOAL, OUTSIDE, Graph
 from jaxrare.markov.planning.graph.reduced_graph import ReducedGraph, log_sum_by, values

@@ -29,7 +29,7 @@ _EM_STEPS = 4
 _FIRST_SHARE, _LEAST_SHARE = 0.75, 0.3
 
 
-class _Pilot(cross_entropy.Proposal):
+class _Pilot(eqx.Module):
     kernel: RegenerativePath
     start: Any
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from jaxrare.markov.kernels.regenerative import Goal
 from jaxrare.markov.planning.graph.dominant import Dominance, find_dominance, likeliest_paths
@@ -102,10 +102,12 @@ def _frontier_promises(
         return np.zeros(frontier(reduced).sum())
     source, log_weight = reduced.source[frontier(reduced)], reduced.log_weight[frontier(reduced)]
     log_flow = log_visits(reduced)[source] + log_weight
-    promises = np.full(len(source), -logsumexp(log_flow))
+    promises = np.full(len(source), -scipy.special.logsumexp(log_flow))
     local = log_value[source] - log_sum_by(source, log_weight, len(log_value))[source]
     if np.isfinite(local).any():
-        promises = np.logaddexp(promises, local - logsumexp(log_flow + local)) - np.log(2)
+        promises = np.logaddexp(
+            promises, local - scipy.special.logsumexp(log_flow + local)
+        ) - np.log(2)
     return promises + log_known + np.log(_FRONTIER_SHARE)
 
 
