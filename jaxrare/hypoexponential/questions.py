@@ -1,15 +1,15 @@
 """The question that the samplers answer."""
 
 import dataclasses
-from typing import Unpack
+from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrare.core import Estimate, Run, RunOptions, ask, detach, is_traced, require_key
 from jaxrare.core.numerics.logspace import rounding_error
+from jaxrare.core.tracing.compilation import lean_jit
 from jaxrare.hypoexponential.exact.distribution import logcdf
 from jaxrare.hypoexponential.methods.importance_sampling import ImportanceSampling
 from jaxrare.hypoexponential.model.question import SumMethod
@@ -53,6 +53,11 @@ def estimate_cdf(
     Estimate
         The probability, with its error.
 
+    References
+    ----------
+    I. Gertsbakh, E. Neuman and R. Vaisman, "Monte Carlo for estimating exponential convolution",
+    arXiv:1306.5417.
+
     Examples
     --------
     >>> import jax
@@ -79,8 +84,8 @@ def estimate_cdf(
     return _finish(estimate, scaled, jnp.inf if run.rel_error is None else run.rel_error).warn()
 
 
-@jax.jit
-def _finish(estimate: Estimate, scaled: Scaled, target: Array) -> Estimate:
+@lean_jit
+def _finish(estimate: Estimate, scaled: Scaled, target: Any) -> Estimate:
     """Allow for the rounding in a weight, which no averaging removes, and put in the limits."""
     rounding = 2 * rounding_error(lax.stop_gradient(estimate.log_value), steps=scaled.stages.count)
     estimate = estimate.doubt(rounding > target, _ROUNDING)

@@ -73,6 +73,11 @@ def unreliability(
     Estimate
         The unreliability, differentiable in every probability of ``net``.
 
+    References
+    ----------
+    Z. I. Botev, P. L'Ecuyer and B. Tuffin, "Dependent failures in highly reliable static networks",
+    Winter Simulation Conference, 2012.
+
     Examples
     --------
     >>> ring = Network([(0, 1), (1, 2), (2, 0)], edge_failure=1e-6)

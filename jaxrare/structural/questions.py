@@ -90,6 +90,10 @@ def design_points(
     DesignPoints
         The distinct points, nearest first. They are differentiable in the problem's numbers.
 
+    References
+    ----------
+    K. Breitung, "Metaheuristics of failure probability estimation in high dimensions".
+
     Examples
     --------
     >>> import jax

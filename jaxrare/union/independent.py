@@ -25,6 +25,11 @@ def probability(p: ArrayLike) -> Array:
     -------
     Array, shape (...)
 
+    References
+    ----------
+    E. L. Ursini and P. S. Martins, "Approximate evaluation method for the probability of the union
+    of independent events", 2017.
+
     Examples
     --------
     >>> from jaxrare import union

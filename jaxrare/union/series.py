@@ -69,6 +69,11 @@ def truncation_error(p: ArrayLike, terms: ArrayLike) -> Array:
     -------
     Array, shape (...)
 
+    References
+    ----------
+    E. L. Ursini and P. S. Martins, "Approximate evaluation method for the probability of the union
+    of independent events", 2017.
+
     Examples
     --------
     >>> from jaxrare import union
@@ -92,6 +97,11 @@ def terms_needed(p: ArrayLike, rel_error: ArrayLike) -> Array:
     -------
     Array of int, shape (...)
         0 for an empty union. An integer cannot be NaN, so bad traced input gives -1.
+
+    References
+    ----------
+    E. L. Ursini and P. S. Martins, "Approximate evaluation method for the probability of the union
+    of independent events", 2017.
 
     Examples
     --------

@@ -18,6 +18,13 @@ class Conditional(SumMethod):
     Stages go from the fastest to the slowest. Every draw hits, but the relative variance grows
     exponentially with the number of slow stages: it is 2e4 at ten.
 
+    References
+    ----------
+    The method is our own. The problem is that of:
+
+    I. Gertsbakh, E. Neuman and R. Vaisman, "Monte Carlo for estimating exponential convolution",
+    arXiv:1306.5417.
+
     Examples
     --------
     >>> import jax

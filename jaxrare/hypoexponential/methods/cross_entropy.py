@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrare.core import Estimate, Run, check_count, check_fraction, require_key, run_sampler
 from jaxrare.core.numerics.logspace import dot
-from jaxrare.core.sampling.cross_entropy import Proposal, tune
+from jaxrare.core.sampling.cross_entropy import tune
 from jaxrare.hypoexponential.kernels.faster_stages import FasterStages
 from jaxrare.hypoexponential.model.question import SumMethod
 from jaxrare.hypoexponential.model.stages import Stages
@@ -84,7 +84,7 @@ class _Pilot(eqx.Module):
     rounds: Array
 
 
-class _Exponentials(Proposal):
+class _Exponentials(eqx.Module):
     """Independent exponential stages, by their means. Fitting leaves ``stages`` as they are."""
 
     stages: Stages

@@ -1,15 +1,16 @@
 """Importance sampling with faster stages."""
 
+import functools
 import math
 from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrare.core import Estimate, Evidence, Run, assure, check_count, run_sampler
+from jaxrare.core.tracing.compilation import lean_jit
 from jaxrare.hypoexponential.exact.distribution import logcdf
 from jaxrare.hypoexponential.kernels.faster_stages import FasterStages
 from jaxrare.hypoexponential.kernels.radial import RadialSampler
@@ -103,7 +104,7 @@ class ImportanceSampling(SumMethod):
         return estimate.with_details(scaled_rates=rates)
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(lean_jit, static_argnums=1)
 def _proposal(stages: Stages, kind: str) -> tuple[Array, Array]:
     stages = lax.stop_gradient(stages)
     tilt = stages.tilt()

@@ -1,7 +1,8 @@
 """A sum of exponentials as the samplers see it: with time scaled to 1."""
 
+from typing import Any
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrare.core.arrays import nan_unless
 from jaxrare.core.numerics.logspace import dot
+from jaxrare.core.tracing.compilation import lean_jit
 from jaxrare.hypoexponential.model.arguments import checked_points, checked_rates, flatten
 from jaxrare.hypoexponential.model.saddle import slowest_tilted_rate
 
@@ -76,8 +78,8 @@ def scale(model: Model) -> Scaled:
     return _scale(t, rates)
 
 
-@jax.jit
-def _scale(t: Array, rates: Array) -> Scaled:
+@lean_jit
+def _scale(t: Any, rates: Any) -> Scaled:
     t, rates, _ = flatten(t, rates)
     t, rates = t[0].astype(float), rates[0].astype(float)
     valid, slowest = jnp.all(rates >= 0) & ~jnp.isnan(t), rates.min()

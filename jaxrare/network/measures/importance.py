@@ -92,6 +92,13 @@ class Importance:
         -------
         list of Component
             The most critical first.
+
+        Examples
+        --------
+        >>> from jaxrare.network import importance
+        >>> report = importance(Network([("a", "b"), ("b", "c")], edge_failure=[1e-6, 1e-4]))
+        >>> [part.probability for part in report.ranked()]
+        [0.0001, 1e-06]
         """
         parts = [*self.links.values(), *self.nodes.values(), *self.shocks.values()]
         return sorted(parts, key=lambda part: (-part.criticality, -part.birnbaum))
@@ -108,6 +115,13 @@ class Importance:
         -------
         str
             Two tables for a terminal.
+
+        Examples
+        --------
+        >>> from jaxrare.network import importance
+        >>> report = importance(Network([("a", "b"), ("b", "c")], edge_failure=[1e-6, 1e-4]))
+        >>> "99.01%" in report.table(rows=1)
+        True
         """
         parts = [
             [f"{p.criticality:.2%}", f"{p.birnbaum:.4g}", f"{p.probability:.4g}", p.label]

@@ -66,6 +66,17 @@ class Auto(NetworkMethod):
     exact
         False keeps the choice among the samplers.
 
+    References
+    ----------
+    G. Hardy, C. Lucet and N. Limnios, "K-terminal network reliability measures with binary decision
+    diagrams", IEEE Transactions on Reliability 56(3), 2007.
+
+    R. Karp and M. Luby, "Monte-Carlo algorithms for the planar multiterminal network reliability
+    problem", Journal of Complexity 1, 1985.
+
+    Z. I. Botev, P. L'Ecuyer and B. Tuffin, "Dependent failures in highly reliable static networks",
+    Winter Simulation Conference, 2012.
+
     Examples
     --------
     >>> from jaxrare import network

@@ -20,6 +20,11 @@ class Exact(NetworkMethod):
         The budget. A state costs about 50 bytes and 1 µs. :class:`TooLarge` is raised as soon as
         the forecast passes it.
 
+    References
+    ----------
+    G. Hardy, C. Lucet and N. Limnios, "K-terminal network reliability measures with binary decision
+    diagrams", IEEE Transactions on Reliability 56(3), 2007.
+
     Examples
     --------
     >>> from jaxrare import network

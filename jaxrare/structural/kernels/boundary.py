@@ -11,6 +11,7 @@ The only bias is from safe gaps that are too short for the march along the curve
 of the surface on which g jumps adds nothing as long as it stays in place, which is checked.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jax import Array, lax
 from jaxrare.core import detach
 from jaxrare.core.numerics.roots import Bracket, bisect
 from jaxrare.core.sampling import random
+from jaxrare.core.tracing.compilation import unfused
 from jaxrare.structural.kernels.differences import Moving
 from jaxrare.structural.model.arrays import length
 from jaxrare.structural.model.surface import Surface
@@ -106,8 +108,13 @@ def _moves(moving: Moving, nudge: Array, points: Array, at_jump: Array) -> Array
     nudge *= np.random.default_rng(0).uniform(0.5, 1.5, len(nudge)).astype(nudge.dtype)
     signs = jnp.array([-1, 0, 1], nudge.dtype)
     low, middle, high = lax.map(lambda t: moving.shifted(t * nudge).score(points, at_jump), signs)
-    changes_side = ((low > 0) != (middle > 0)) | ((high > 0) != (middle > 0))
-    return at_jump & changes_side & (abs(low - 2 * middle + high) > abs(high - low) / 2)
+
+    def leaps(end: Array, other: Array) -> Array:
+        # Near a corner a smooth face may pass the point, as its slope at the other end foretells.
+        return ((end > 0) != (middle > 0)) & ((2 * middle - other > 0) == (middle > 0))
+
+    bends = abs(low - 2 * middle + high) > abs(high - low) / 2
+    return at_jump & bends & (leaps(low, high) | leaps(high, low))
 
 
 def on_surface(surface: Surface, ends: Bracket, active: Array) -> tuple[Array, Array, Array]:
@@ -135,16 +142,22 @@ def _arc_ends(surface: Surface, data: tuple[Array, Array, Array]) -> Crossings:
     """Take the failing columns a chunk at a time, so that the safe ones cost nothing."""
     u, failing, key = data
     dimension, size = u.shape
-    lanes = min(size, 256 if jax.default_backend() == "cpu" else size)
-    (queue,) = jnp.nonzero(failing, size=size + lanes, fill_value=size)
+    # Few enough for the cache, and no power of two, whose stride would thrash it in a transpose.
+    lanes = int(np.clip(2**13 // dimension // 16 * 16 + 8, 40, 120))
+    lanes = min(size, lanes) if jax.default_backend() == "cpu" else size
+    order = jnp.argsort(~failing, stable=True)
+    queue, count = jnp.pad(order, (0, -size % lanes)), failing.sum()
 
     def add_chunk(chunk: Array, found: Crossings) -> Crossings:
         columns = lax.dynamic_slice_in_dim(queue, chunk * lanes, lanes)
-        new = _follow_arcs(surface, random.fold(key, chunk), u[:, columns], columns < size)
-        return jax.tree.map(lambda a, b: a.at[..., columns].set(b, mode="drop"), found, new)
+        active = chunk * lanes + jnp.arange(lanes) < count
+        new = _follow_arcs(surface, random.fold(key, chunk), u[:, columns], active)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=chunk * lanes, axis=-1)
+        return jax.tree.map(put, found, new)
 
-    blank = Crossings(jnp.zeros((dimension, 2, size)), jnp.zeros((2, size)), jnp.zeros(size))
-    return lax.fori_loop(0, -(-failing.sum() // lanes), add_chunk, blank)
+    blank = Crossings(*(jnp.zeros((*rows, len(queue))) for rows in [(dimension, 2), (2,), ()]))
+    found, places = lax.fori_loop(0, -(-count // lanes), add_chunk, blank), jnp.argsort(order)
+    return jax.tree.map(lambda x: x[..., places], found)
 
 
 def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array) -> Crossings:
@@ -153,7 +166,11 @@ def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array) -> Cross
     active, stride = jnp.tile(active, 2), 2 * math.pi / _MARCH_STEPS
 
     def point(angle: Array) -> Array:
-        return u * jnp.cos(angle) + velocity * jnp.sin(angle)
+        # XLA takes a cosine for cheap, and would compute it again for each input.
+        cos, sin = unfused(
+            lambda: jnp.stack([jnp.cos(angle), jnp.sin(angle)]), (2, *angle.shape), float
+        )
+        return u * cos + velocity * sin
 
     def march(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, strides, inside = state

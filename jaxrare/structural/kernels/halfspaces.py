@@ -9,8 +9,8 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.special import ndtri
 
 from jaxrare import union
 from jaxrare.core.numerics.logspace import dot, safe_log
@@ -51,7 +51,7 @@ def log_union(beta: Array, directions: Array, used: Array) -> tuple[Array, Array
     if len(beta) < directions.shape[1]:
         # To first order, only motion within their own span changes the angles between the normals.
         directions = dot(directions, jnp.linalg.qr(lax.stop_gradient(directions).T)[0])
-    points = ndtri(lattice(np, None, directions.shape[1], _LATTICE_POINTS // 2))
+    points = scipy.special.ndtri(lattice(np, None, directions.shape[1], _LATTICE_POINTS // 2))
     heights = dot(directions, jnp.concatenate([points, -points], axis=1))
     cosines, index = dot(directions, directions.T), jnp.arange(len(beta))
 

@@ -1,13 +1,12 @@
 """A mixture of normal densities as an importance density."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.core.sampling.cross_entropy import Proposal
 from jaxrare.structural.kernels.weighted import PointSampler, normals_and_uniform
 from jaxrare.structural.model.arrays import backend, fetch, inner, length, product
 
@@ -23,7 +22,8 @@ def least_variance(dimension: int) -> float:
     return 1 - 0.45 * min(dimension / 30, 1)
 
 
-class Mixture(Proposal):
+# No Equinox module: a pilot calls its methods thousands of times, and those are slow to bind.
+class Mixture(NamedTuple):
     """Components with unit variance along the way to their centre, and ``scales`` across it.
 
     Along that way a failure domain is unbounded, and a narrower density would give weights of

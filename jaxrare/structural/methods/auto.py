@@ -16,7 +16,7 @@ from jaxrare.structural.methods.hlrf import HLRF
 from jaxrare.structural.methods.subset import climb
 from jaxrare.structural.model.arrays import backend, fetch, inner, planner, product, when
 from jaxrare.structural.model.problem import Problem, surface_of
-from jaxrare.structural.model.solver.budget import metered
+from jaxrare.structural.model.solver.budget import metered, runners
 from jaxrare.structural.model.surface import Surface
 from jaxrare.structural.planning.audit import run_audited
 from jaxrare.structural.planning.levels import explore
@@ -65,6 +65,16 @@ class Auto(PlannedMethod):
     ----------
     search
         How to find the design points that seed the mixture: ``HLRF()`` or ``Onion()``.
+
+    References
+    ----------
+    The method is our own. Its fit and its pilot build on:
+
+    N. Kurtz and J. Song, "Cross-entropy-based adaptive importance sampling using Gaussian mixture",
+    Structural Safety 42, 2013.
+
+    S.-K. Au and J. L. Beck, "Estimation of small failure probabilities in high dimensions by subset
+    simulation", Probabilistic Engineering Mechanics 16(4), 2001.
 
     Examples
     --------
@@ -136,7 +146,9 @@ class Auto(PlannedMethod):
         levels, calls = None, proposal.calls + found.calls
         # A slight remainder is no reason to turn to levels, which may well miss it too.
         missed = proposal.log_remainder() > proposal.log_value + np.log(0.02)
-        if proposal.rel_variance + missed * proposal.added_variance > _USABLE:
+        is_poor = proposal.rel_variance + missed * proposal.added_variance() > _USABLE
+        # A solver's stray NaN spoils the fit, and levels would only buy a dearer flag.
+        if is_poor and not any(runner.gave_nan for runner in runners(surface)):
             placed, more = explore(surface, key)
             levels, calls = placed if placed.reached else None, calls + more
         proposal = proposal.padded(capacity(len(proposal.modes.masses)))

@@ -32,6 +32,11 @@ class BetaSphere(StructuralMethod):
     search
         How to find the sphere: ``Onion()`` or ``HLRF()``.
 
+    References
+    ----------
+    A. Harbitz, "An efficient sampling method for probability of failure calculation", Structural
+    Safety 3, 1986.
+
     Examples
     --------
     >>> import jax

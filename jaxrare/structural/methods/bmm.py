@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import log_ndtr
 
 from jaxrare.core import Estimate, Run, check_count, check_fraction
 from jaxrare.structural.kernels.shrunk import MAX_SAMPLES, ShrunkSampler
@@ -88,7 +88,7 @@ class BMM(PlannedMethod):
         # The second moment of one weight over its squared mean, exact for a half-space.
         spread = math.sqrt(2 - scale**-2)
         log_moment = surface.dimension * math.log(scale / spread)
-        log_moment += log_ndtr(-beta * spread) - 2 * log_ndtr(-beta)
+        log_moment += scipy.special.log_ndtr(-beta * spread) - 2 * scipy.special.log_ndtr(-beta)
         needed = _LEAST_EFFECTIVE * math.exp(min(log_moment, 80))
         pilot = run_pilot(surface, design_mixture(found), key)
         dtype = jnp.result_type(float)

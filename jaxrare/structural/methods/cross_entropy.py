@@ -47,6 +47,11 @@ class CrossEntropy(PlannedMethod):
     check
         The search whose design points the result is checked against; None for no check.
 
+    References
+    ----------
+    N. Kurtz and J. Song, "Cross-entropy-based adaptive importance sampling using Gaussian mixture",
+    Structural Safety 42, 2013.
+
     Examples
     --------
     >>> import jax

@@ -28,6 +28,11 @@ class HLRF(Search):
     starts, tolerance, max_steps
         As for :class:`Onion`.
 
+    References
+    ----------
+    R. Rackwitz and B. Fiessler, "Structural reliability under combined random load sequences",
+    Computers & Structures 9(5), 1978.
+
     Examples
     --------
     >>> from jaxrare.structural import Problem, design_points

@@ -33,6 +33,10 @@ class ImportanceSampling(PlannedMethod):
     search
         How to find the design points: ``Onion()`` or ``HLRF()``.
 
+    References
+    ----------
+    R. E. Melchers, "Importance sampling in structural systems", Structural Safety 6(1), 1989.
+
     Examples
     --------
     >>> import jax

@@ -43,6 +43,12 @@ class LineSampling(PlannedMethod):
     search
         How to find the design points: ``Onion()`` or ``HLRF()``.
 
+    References
+    ----------
+    P. S. Koutsourelakis, H. J. Pradlwarter and G. I. Schuëller, "Reliability of structures in high
+    dimensions, part I: algorithms and applications", Probabilistic Engineering Mechanics 19(4),
+    2004.
+
     Examples
     --------
     >>> import jax

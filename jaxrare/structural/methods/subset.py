@@ -40,6 +40,11 @@ class Subset(PlannedMethod):
         The search whose design points the result is checked against; None for no check. The
         levels follow g's slope, which can lead away from the likeliest failure.
 
+    References
+    ----------
+    S.-K. Au and J. L. Beck, "Estimation of small failure probabilities in high dimensions by subset
+    simulation", Probabilistic Engineering Mechanics 16(4), 2001.
+
     Examples
     --------
     >>> import jax

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxrare.core import TracedFunction, trace_function
 from jaxrare.core.arrays import as_parameters
 from jaxrare.core.sampling.mcmc import Landscape
-from jaxrare.core.tracing.compilation import unfused
+from jaxrare.core.tracing.branches import Switches, parts_of
+from jaxrare.core.tracing.compilation import lean_jit, unfused
 from jaxrare.structural.model.arrays import in_chunks
 from jaxrare.structural.model.blackbox import BlackBox, HostLimitState
 from jaxrare.structural.model.inputs.joint import Joint, Layout
@@ -38,6 +39,11 @@ class _TracedLimitState(eqx.Module):
     def __call__(self, x: Array, floats: list[Array], spread: Array, active: Array) -> Array:
         return differentiable(self.function, x, floats, higher_order=self.higher_order)
 
+    def parts(self, switches: Switches, x: Array, floats: list[Array]) -> Array:
+        if self.function.has_while_loop or self.function.calls_host:
+            return differentiable(self.function, x, floats)[None]
+        return parts_of(self.function, switches, x, *floats)
+
 
 class _SystemLimitState(eqx.Module):
     members: tuple[Any, ...]
@@ -45,6 +51,16 @@ class _SystemLimitState(eqx.Module):
 
     def __call__(self, *args: Any) -> Array:
         return combine([member(*args) for member in self.members], self.fails_with_any)
+
+    def parts(self, switches: Switches, *args: Any) -> Array:
+        each = [member.parts(switches, *args) for member in self.members]
+        if self.fails_with_any:
+            return jnp.concatenate([*each, combine([x[-1] for x in each], True)[None]])
+
+        def larger(first: Array, second: Array) -> Array:
+            return jnp.where(switches.state(first - second, first > second), first, second)
+
+        return functools.reduce(larger, [parts[-1] for parts in each])[None]
 
 
 def _compile(g: Any, layout: Layout, arguments: tuple[Any, ...]) -> Any:
@@ -159,6 +175,14 @@ class Surface(Landscape):
             return self.g(*args)
         return lax.switch(self.member, [functools.partial(g, *args) for g in self.g.members])
 
+    def opened(self, u: Array, held: Array, is_on: Array) -> tuple[Array, Array]:
+        """The parts of g at one point, with one switch held; and the margins of all its switches.
+
+        The terms are those of ``core.tracing.branches``. A black box cannot be opened.
+        """
+        switches, x = Switches(held, is_on), self.joint.from_copula(self.joint.correlate(u))
+        return self.g.parts(switches, x, self.floats), switches.margins
+
     def score(self, z: Array, active: Array | bool = True) -> Array:
         """The value at each column."""
         lanes = z.shape[1:]
@@ -175,9 +199,9 @@ def values_and_gradients(surface: Surface, u: Any, active: Any) -> tuple[Any, An
     return in_chunks(_values_and_gradients, 64, surface, u, active)
 
 
-_values = jax.jit(Surface.score)
+_values = lean_jit(Surface.score)
 
 
-@jax.jit
+@lean_jit
 def _values_and_gradients(surface: Surface, u: Array, active: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(surface.at), (1, 0), (0, 1))(u, active)

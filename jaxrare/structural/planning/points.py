@@ -66,6 +66,13 @@ class DesignPoints(eqx.Module):
         The number of points; 0 if there is no failure domain.
     calls
         The number of calls to g.
+
+    Examples
+    --------
+    >>> from jaxrare.structural import Problem, design_points
+    >>> points = design_points(Problem(lambda x: 3 - x[0], 2))
+    >>> int(points.count), round(float(points.beta[0]), 3)
+    (1, 3.0)
     """
 
     beta: Array

@@ -94,7 +94,24 @@ class Search(Method[Surface]):
             check_fraction("tolerance", self.tolerance)
 
     def prepare(self, problem: Problem, *, key: Array | None = None) -> Self:
-        """A search can be traced whole, so it is ready for ``jit`` as it is."""
+        """A search can be traced whole, so it is ready for ``jit`` as it is.
+
+        Parameters
+        ----------
+        problem, key
+            Unused; accepted so that all methods are prepared alike.
+
+        Returns
+        -------
+        Search
+            The search itself.
+
+        Examples
+        --------
+        >>> from jaxrare.structural import HLRF
+        >>> HLRF().prepare(Problem(lambda x: 3 - x[0], 2)) == HLRF()
+        True
+        """
         return self
 
     def _structure(self, surface: Surface) -> None:

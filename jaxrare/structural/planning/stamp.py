@@ -1,5 +1,6 @@
 """Tells whether a problem is still the one that a plan was made for, inside ``jit`` too."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -29,9 +30,7 @@ class Stamp(NamedTuple):
         words = xp.concatenate([xp.asarray(x, dtype).ravel() for x in fetch(leaves)]).view(
             np.uint32
         )
-        odd = np.random.default_rng(0).integers(2**32, size=len(words), dtype=np.uint32) | 1
-        noise = np.random.default_rng(0).standard_normal((surface.dimension, _POINTS))
-        points = np.clip(noise * np.linspace(1, 3, _POINTS), -7, 7)
+        odd, points = _multipliers(len(words)), _points(surface.dimension)
         called = np.arange(_POINTS) < (4 if surface.is_black_box else _POINTS)
         digest = ((words ^ (words >> 15)) * odd).sum(dtype=np.uint32)
         return cls(xp.asarray(digest), values(surface, points, called))
@@ -40,6 +39,17 @@ class Stamp(NamedTuple):
         """Whether both are of one problem."""
         close = backend(self, other).isclose(self.values, other.values, 1e-3, 0, equal_nan=True)
         return (self.digest == other.digest) & close.all()
+
+
+@functools.lru_cache(maxsize=8)
+def _multipliers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**32, size=count, dtype=np.uint32) | 1
+
+
+@functools.lru_cache(maxsize=8)
+def _points(dimension: int) -> np.ndarray:
+    noise = np.random.default_rng(0).standard_normal((dimension, _POINTS))
+    return np.clip(noise * np.linspace(1, 3, _POINTS), -7, 7)
 
 
 def _is_numeric(array: Any) -> bool:

@@ -72,7 +72,9 @@ def assert_gradient(result, truth):
 @pytest.mark.parametrize("method", METHODS)
 def test_values_and_gradients(method):
     for name, slope in SPREAD_SLOPES.items():
-        result = on_plane(name, getattr(structural, method)())
+        # Short arcs give a corner's gradient a heavy tail, which only a longer run thins.
+        samples = max(SAMPLES[method], 2**18 * (name == "corner" and method == "Auto"))
+        result = on_plane(name, getattr(structural, method)(), samples=samples)
         assert_matches(result.estimate, PLANE[name][1])
         assert_gradient(result, slope)
         assert result.estimate.details["calls"] > result.estimate.samples
@@ -103,7 +105,8 @@ def test_default_on_the_family(dimension):
         def build(numbers, modes=modes):
             return petal_problem(dimension, *numbers, modes)
 
-        result = sensitivity(build, [beta, curvature], structural.Auto())
+        samples = 2**17 if dimension < 10 else SAMPLES["Auto"]
+        result = sensitivity(build, [beta, curvature], structural.Auto(), samples=samples)
         assert_matches(result.estimate, truth)
         assert_gradient(result, slopes)
 

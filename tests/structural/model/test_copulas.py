@@ -10,6 +10,7 @@ from scipy import integrate, stats
 import jaxrare
 from jaxrare import structural
 from jaxrare.structural import ClaytonCopula, FrankCopula, GumbelCopula, Problem, StudentCopula
+from jaxrare.structural.model.inputs.student import Scores
 from tests.support import approx, assert_matches
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -120,6 +121,14 @@ def student_corner(df, rho=0.5, level=5.8):
         return stats.t.sf((edge - rho * first) / spread, df + 1)
 
     return stats.norm.sf(level) * integrate.quad(given, 0, 1)[0]
+
+
+@pytest.mark.parametrize("df", [0.5, 4.0, 3000.0])
+def test_the_table_of_students_scores(df):
+    t = np.array([1e-9, 1e-3, 0.3, 2, 9, 30, 1e12 if df < 100 else 35])
+    scores = jax.jit(lambda df, t: Scores.of(df)(t / df**0.5))(df, np.append(t, -t))
+    truth = stats.norm.isf(stats.t.sf(t, df))
+    np.testing.assert_allclose(scores, np.append(truth, -truth), 1e-9, 1e-11)
 
 
 @pytest.mark.sweep

@@ -230,9 +230,11 @@ def test_a_rare_probability_and_its_gradient(name, method):
     # Unoptimised, the table of a Poisson input makes a run very slow.
     jax.config.update("jax_disable_most_optimizations", name != "Poisson")
     inputs, g, truth, point = RARE[name]
+    # Differences in a discrete input's parameter are five times as noisy as the value.
+    target = 0.01 if method is structural.Auto else 0.02
 
     def ask(number, key):
-        return failure_probability(Problem(g, inputs(number)), method(), key=key, rel_error=0.02)
+        return failure_probability(Problem(g, inputs(number)), method(), key=key, rel_error=target)
 
     result = jaxrare.sensitivity(ask, point, key=KEY)
     slope = (truth(point * 1.0001) - truth(point * 0.9999)) / (0.0002 * point)

@@ -3,6 +3,7 @@
 import concurrent.futures as futures
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import signal
 import sqlite3
@@ -16,7 +17,7 @@ import pytest
 from scipy import stats
 
 import jaxrare
-from jaxrare import structural
+from jaxrare import UnreliableWarning, structural
 from jaxrare.structural import BlackBox, Problem, failure_probability
 from jaxrare.structural.model.solver.fingerprint import fingerprint
 from tests.support import approx, assert_matches
@@ -278,3 +279,12 @@ def test_differences_leave_a_discrete_input_whole():
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         at_points(Plane(), **options)
+
+
+@pytest.mark.slow
+def test_a_solver_that_now_and_then_gives_nan_is_flagged_soon_with_no_budget():
+    count = itertools.count(1)
+    box = structural.BlackBox(lambda x: np.nan if next(count) % 1000 == 0 else 4 - x[0])
+    with pytest.warns(UnreliableWarning, match="g returned NaN"):
+        estimate = structural.failure_probability(structural.Problem(box, 2), key=jax.random.key(0))
+    assert estimate.details["calls"] < 30_000

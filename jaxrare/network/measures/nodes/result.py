@@ -85,11 +85,37 @@ class NodeUnreliability(Estimate):
         return len(self.nodes)
 
     def keys(self) -> tuple[Hashable, ...]:
-        """The nodes."""
+        """The nodes.
+
+        Returns
+        -------
+        tuple
+            Their names, in the order of the arrays.
+
+        Examples
+        --------
+        >>> from jaxrare.network import Network, node_unreliability
+        >>> result = node_unreliability(Network([("grid", "a")], edge_failure=1e-4))
+        >>> result.keys()
+        ('grid', 'a')
+        """
         return self.nodes
 
     def items(self) -> list[tuple[Hashable, Estimate]]:
-        """Each node with its estimate."""
+        """Each node with its estimate.
+
+        Returns
+        -------
+        list of tuple
+            Pairs of a name and an ``Estimate``.
+
+        Examples
+        --------
+        >>> from jaxrare.network import Network, node_unreliability
+        >>> result = node_unreliability(Network([("grid", "a")], edge_failure=1e-4))
+        >>> result.items()[1]
+        ('a', 0.0001 (Exact, exact))
+        """
         return [(node, self[node]) for node in self.nodes]
 
     def rows(self) -> list[dict[str, Any]]:
@@ -101,6 +127,13 @@ class NodeUnreliability(Estimate):
             For each node: ``node``, ``customers``, ``unreliability``, ``log_unreliability``,
             ``rel_error``, ``reliable`` and ``minutes_a_year``; and with repair times,
             ``outages_a_year`` and ``hours_an_outage``.
+
+        Examples
+        --------
+        >>> from jaxrare.network import Network, node_unreliability
+        >>> result = node_unreliability(Network([("grid", "a")], edge_failure=1e-4))
+        >>> round(result.rows()[1]["minutes_a_year"])
+        53
         """
         logs = np.asarray(self.log_value, float)
         columns = {
@@ -125,6 +158,15 @@ class NodeUnreliability(Estimate):
         ----------
         path
             The file. A name that a spreadsheet would run as a formula gets a ``'`` before it.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from jaxrare.network import Network, node_unreliability
+        >>> result = node_unreliability(Network([("grid", "a")], edge_failure=1e-4))
+        >>> result.to_csv(path := pathlib.Path(tempfile.mkdtemp(), "nodes.csv"))
+        >>> len(path.read_text().splitlines())
+        3
         """
         rows, text = self.rows(), io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
@@ -150,6 +192,13 @@ class NodeUnreliability(Estimate):
         -------
         str
             A table for a terminal.
+
+        Examples
+        --------
+        >>> from jaxrare.network import Network, node_unreliability
+        >>> result = node_unreliability(Network([("grid", "a")], edge_failure=1e-4))
+        >>> result.table(rows=1).split()[-1]
+        'a'
         """
         ranked = sorted(self.rows(), key=lambda row: -row["log_unreliability"])[:rows]
         numbers = [name for name in ranked[0] if name.endswith(("_a_year", "_an_outage"))]

@@ -33,7 +33,23 @@ class Discrete(Marginal):
         return lax.stop_gradient(jnp.asarray(values, float))[_step(log_masses, u)]
 
     def to_normal(self, x: ArrayLike) -> Array:
-        """The u in the middle, by probability, of the step at ``x``."""
+        """The u in the middle, by probability, of the step at ``x``.
+
+        Parameters
+        ----------
+        x
+            Values of the input.
+
+        Returns
+        -------
+        Array
+            Standard normal scores, shaped like ``x``.
+
+        Examples
+        --------
+        >>> round(float(Bernoulli(0.5).to_normal(1.0)), 2)
+        0.67
+        """
         values, log_masses = self._atoms()
         x = jnp.asarray(x, float)[..., None]
         tails = (

@@ -1,18 +1,26 @@
 """Normal, lognormal, exponential, uniform and constant inputs."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrare.core import is_traced
 from jaxrare.structural.model import normal
 from jaxrare.structural.model.arrays import backend
 from jaxrare.structural.model.inputs.marginal import Marginal, Parameters
 
 
 class Normal(Marginal):
-    """A normal input with the given ``mean`` and ``std``.
+    """A normal input.
+
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
 
     Examples
     --------
@@ -40,6 +48,15 @@ class Normal(Marginal):
     @property
     def std(self) -> Array:
         return self.scale
+
+
+def _log_moments(mean: Any, std: Any, loc: Any) -> tuple[Any, Any]:
+    xp, excess = backend(mean, std, loc), mean - loc
+    variance = xp.log1p((std / excess) ** 2)
+    return xp.log(excess) - variance / 2, xp.sqrt(variance)
+
+
+_log_moments_traced = jax.jit(_log_moments)
 
 
 class LogNormal(Marginal):
@@ -78,11 +95,8 @@ class LogNormal(Marginal):
         if read.choose({"mean": mean, "std": std}, {"mu": mu, "sigma": sigma}):
             self.mu, self.sigma = read.finite("mu", mu), read.positive("sigma", sigma)
             return
-        excess = read.above("mean", mean, self.loc, "loc") - self.loc
-        variation = read.positive("std", std) / excess
-        xp = backend(variation)
-        variance = xp.log1p(variation**2)
-        self.mu, self.sigma = xp.log(excess) - variance / 2, xp.sqrt(variance)
+        given = read.above("mean", mean, self.loc, "loc"), read.positive("std", std), self.loc
+        self.mu, self.sigma = (_log_moments_traced if is_traced(given) else _log_moments)(*given)
 
     def from_normal(self, u: ArrayLike) -> Array:
         return self.loc + jnp.exp(self.mu + self.sigma * jnp.asarray(u, float))
@@ -159,7 +173,14 @@ class Exponential(Marginal):
 
 
 class Uniform(Marginal):
-    """A uniform input between ``low`` and ``high``, or with the given ``mean`` and ``std``.
+    """A uniform input.
+
+    Parameters
+    ----------
+    low, high
+        The bounds.
+    mean, std
+        Or the mean and the standard deviation.
 
     Examples
     --------
@@ -206,6 +227,11 @@ class Uniform(Marginal):
 
 class Constant(Marginal):
     """A fixed input. It takes no axis of standard normal space. A plain number means the same.
+
+    Parameters
+    ----------
+    value
+        The number, which may be traced.
 
     Examples
     --------

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
@@ -59,7 +59,12 @@ class _AbstractGumbel(Marginal):
 class Gumbel(_AbstractGumbel):
     """A Gumbel input of the maximum type, F(x) = exp(-exp(-(x - loc) / scale)).
 
-    Give ``mean`` and ``std``, or ``loc`` and ``scale``.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    loc, scale
+        Or the mode, and the positive scale.
 
     Examples
     --------
@@ -73,7 +78,12 @@ class Gumbel(_AbstractGumbel):
 class GumbelMin(_AbstractGumbel):
     """A Gumbel input of the minimum type, F(x) = 1 - exp(-exp((x - loc) / scale)).
 
-    Give ``mean`` and ``std``, or ``loc`` and ``scale``.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    loc, scale
+        Or the mode, and the positive scale.
 
     Examples
     --------
@@ -152,7 +162,14 @@ class _AbstractPower(Marginal):
 class Weibull(_AbstractPower):
     """A Weibull input, F(x) = 1 - exp(-((x - loc) / scale)^shape).
 
-    Give ``mean`` and ``std``, or ``shape`` and ``scale``. ``loc`` is the lower bound.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    shape, scale
+        Or these two, both positive.
+    loc
+        The lower bound.
 
     Examples
     --------
@@ -166,7 +183,14 @@ class Weibull(_AbstractPower):
 class Frechet(_AbstractPower):
     """A Fréchet input, F(x) = exp(-((x - loc) / scale)^-shape).
 
-    Give ``mean`` and ``std``, or ``shape`` and ``scale``. ``loc`` is the lower bound.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    shape, scale
+        Or these two, both positive.
+    loc
+        The lower bound.
 
     Examples
     --------

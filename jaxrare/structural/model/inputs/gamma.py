@@ -73,7 +73,14 @@ class _GammaTransform(eqx.Module):
 class Gamma(Marginal):
     """A gamma input.
 
-    Give ``mean`` and ``std``, or ``shape`` and ``scale``. ``loc`` is the lower bound.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    shape, scale
+        Or these two, both positive.
+    loc
+        The lower bound.
 
     Examples
     --------
@@ -183,7 +190,14 @@ class _BetaTransform(eqx.Module):
 class Beta(Marginal):
     """A beta input between ``low`` and ``high``.
 
-    Give ``mean`` and ``std``, or the shapes ``a`` and ``b``.
+    Parameters
+    ----------
+    mean, std
+        The mean and the standard deviation.
+    a, b
+        Or the two shapes, both positive.
+    low, high
+        The bounds.
 
     Examples
     --------

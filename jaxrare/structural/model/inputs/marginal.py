@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrare.core import detach, is_traced
 from jaxrare.core.numerics.roots import increasing_root
-from jaxrare.structural.model.arrays import backend
+from jaxrare.structural.model.arrays import backend, fetch
 
 
 def quadrature() -> tuple[np.ndarray, np.ndarray]:
@@ -46,10 +47,44 @@ class Marginal(eqx.Module):
 
     @abc.abstractmethod
     def from_normal(self, u: ArrayLike) -> Array:
-        """The value x with F(x) = Φ(u), elementwise."""
+        """The value x with F(x) = Φ(u), elementwise.
+
+        Parameters
+        ----------
+        u
+            Standard normal scores.
+
+        Returns
+        -------
+        Array
+            Values of the input, shaped like ``u``.
+
+        Examples
+        --------
+        >>> from jaxrare.structural import Normal
+        >>> float(Normal(mean=10, std=2).from_normal(3.0))
+        16.0
+        """
 
     def to_normal(self, x: ArrayLike) -> Array:
-        """The value u with Φ(u) = F(x), elementwise."""
+        """The value u with Φ(u) = F(x), elementwise.
+
+        Parameters
+        ----------
+        x
+            Values of the input.
+
+        Returns
+        -------
+        Array
+            Standard normal scores, shaped like ``x``.
+
+        Examples
+        --------
+        >>> from jaxrare.structural import Normal
+        >>> float(Normal(mean=10, std=2).to_normal(16.0))
+        3.0
+        """
         target, transform = jnp.asarray(x, float), self._transform()
         return increasing_root(lambda u: transform.from_normal(u) - target, -38, 38, target)
 
@@ -86,6 +121,11 @@ def shown(value: Any) -> str:
     return "a traced value" if isinstance(value, jax.core.Tracer) else str(np.asarray(value))
 
 
+def _plain(value: Any) -> Any:
+    """``value`` for a check: in NumPy under plain ``grad`` too, where each JAX call compiles."""
+    return fetch(detach(value))
+
+
 class Parameters:
     """Reads a constructor's arguments: bad ones raise, or become NaN when they are traced."""
 
@@ -120,20 +160,23 @@ class Parameters:
         """``value``, where ``condition`` holds."""
         if violated(condition):
             raise ValueError(f"{self.owner}: {name} must be {rule}, got {shown(value)}.")
+        if is_traced(value) and not is_traced(condition):
+            return value
         return backend(condition, value).where(condition, value, np.nan)
 
     def finite(self, name: str, value: Any) -> Any:
         """``value`` as a finite float."""
         value = self.number(name, value)
-        return self.require(abs(value) < np.inf, name, value, "finite")
+        return self.require(abs(_plain(value)) < np.inf, name, value, "finite")
 
     def above(self, name: str, value: Any, floor: Any, floor_name: str) -> Any:
         """``value`` as a finite float greater than ``floor``."""
         value = self.finite(name, value)
-        return self.require(value > floor, name, value, f"above {floor_name} ({shown(floor)})")
+        rule = f"above {floor_name} ({shown(floor)})"
+        return self.require(_plain(value) > _plain(floor), name, value, rule)
 
     def positive(self, name: str, value: Any) -> Any:
         """``value`` as a positive finite float."""
         value = self.finite(name, value)
         rule = "positive (use Constant for a fixed input)" if name == "std" else "positive"
-        return self.require(value > 0, name, value, rule)
+        return self.require(_plain(value) > 0, name, value, rule)

@@ -5,6 +5,7 @@ law with ν degrees of freedom. So the beta law's tails and table serve here too
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,12 +13,37 @@ from jax.typing import ArrayLike
 from jaxrare.structural.model import normal
 from jaxrare.structural.model.inputs.gamma import beta_quantiles, beta_tails, bounded_shape
 from jaxrare.structural.model.inputs.marginal import Marginal, Parameters
-from jaxrare.structural.model.inputs.table import Quantiles
+from jaxrare.structural.model.inputs.table import Quantiles, QuantileTable, tabulate
 
 
 def score_of(df: Array, ratio: Array) -> Array:
     """The standard normal variable of the same rank as Student's t = √df · ``ratio``."""
     return normal.from_tails(*beta_tails(df / 2, df / 2, 2 * jnp.arcsinh(ratio)))
+
+
+class Scores(eqx.Module):
+    """:func:`score_of` from a table, in w = ±√(df · log(1 + ratio²)), which is nearly the score."""
+
+    df: Array
+    table: QuantileTable
+
+    @classmethod
+    def of(cls, df: Array) -> "Scores":
+        """The table for these degrees of freedom."""
+
+        def score(w: Array) -> Array:
+            # The log-odds 2 asinh(ratio), in a form that neither overflows nor has a pole at 0.
+            square = jnp.where(w == 0, 1, w * w) / df
+            odds = jnp.sign(w) * (square + 2 * jnp.log1p(jnp.sqrt(-jnp.expm1(-square))))
+            return normal.from_tails(*beta_tails(df / 2, df / 2, odds))
+
+        return cls(df, tabulate(score))
+
+    def __call__(self, ratio: Array) -> Array:
+        small = abs(ratio) < 1e-4
+        near, far = jnp.where(small, ratio, 0), jnp.where(small, 1, ratio)
+        root = jnp.sign(far) * jnp.sqrt(jax.nn.softplus(2 * jnp.log(abs(far))))
+        return self.table(jnp.sqrt(self.df) * jnp.where(small, near - near**3 / 4, root))
 
 
 class _StudentTransform(eqx.Module):

@@ -44,6 +44,7 @@ class Account:
 
     calls: int = 0  # really made
     charged: int = 0  # with those read from the cache, so that a resumed run ends where it would
+    nans: int = 0
     error: BaseException | None = None
     known: dict[Call, float] = dataclasses.field(default_factory=dict)
 
@@ -126,7 +127,15 @@ class Runner:
             known.update(results)
             if cache is not None:
                 cache.write(results, error)
-        return np.array([known[call] for call in calls])
+        values = np.array([known[call] for call in calls])
+        for account in self._accounts:
+            account.nans += int(np.isnan(values).sum())
+        return values
+
+    @property
+    def gave_nan(self) -> bool:
+        """Whether a call has given NaN in the question that is under way."""
+        return any(account.nans for account in self._accounts)
 
     def _charge(self, count: int) -> None:
         if count > self.calls_left:

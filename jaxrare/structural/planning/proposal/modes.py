@@ -9,7 +9,7 @@ from jaxrare.structural.kernels.mixture import Mixture
 from jaxrare.structural.model.arrays import backend, inner, length, product
 
 _LEAST_MASS = 1e-6
-_EVEN_SHARE = 0.12
+_EVEN_SHARE = 0.2
 # A point this far behind a mode, as the logarithm of a weight, is still drawn well by it.
 _SLACK = 1.0
 _UNKNOWN_REACH = 5.0

@@ -10,6 +10,7 @@ from jax import Array
 from jaxrare.core.engine import watch
 from jaxrare.structural.model.arrays import backend, repeat, when
 from jaxrare.structural.model.surface import Surface
+from jaxrare.structural.planning.proposal.branches import with_branches
 from jaxrare.structural.planning.proposal.clusters import FEW_INPUTS, clusters
 from jaxrare.structural.planning.proposal.explorer import Explorer
 from jaxrare.structural.planning.proposal.modes import Modes
@@ -21,6 +22,8 @@ _FITTING_STEPS = 4
 _CLEAN_PILOTS = 3
 # A weight is large if it passes this many times the mean weight of a failure.
 _LARGE = 20.0
+# A run draws weights of up to this many times the mean often enough to weigh them.
+_DRAWN = 2000.0
 
 
 class Proposal(NamedTuple):
@@ -43,12 +46,12 @@ class Proposal(NamedTuple):
         share = (self.log_weights > log_limit).sum(axis=1, dtype=self.log_masses.dtype)
         return (self.log_masses.max(axis=1) + xp.log(share)).max()
 
-    @property
-    def added_variance(self) -> Any:
-        """What the remainder would add to ``rel_variance``, in a run long enough to draw it."""
-        xp = backend(self)
+    def added_variance(self, log_limit: Any = -np.inf) -> Any:
+        """What that part of the remainder would add to ``rel_variance``, in a run that draws it."""
+        xp = backend(self, log_limit)
         log_moments = xp.minimum(self.log_masses + self.log_weights - 2 * self.log_value, 50)
-        return xp.where(self.log_masses > -np.inf, xp.exp(log_moments), 0).sum(axis=1).max()
+        counted = (self.log_masses > -np.inf) & (self.log_weights > log_limit)
+        return xp.where(counted, xp.exp(log_moments), 0).sum(axis=1).max()
 
 
 class _Fit(NamedTuple):
@@ -117,8 +120,10 @@ def learn(xp: Any, surface: Surface, start: Modes, key: Array, slots: int) -> Pr
             + number(steps * explorer.effort.draws)
             + measured,
         )
+        # What two rounds did not fit is the tail of a known mode, unless a run would not draw it.
+        log_drawn = xp.where(last.index < 2, -np.inf, log_value + np.log(_DRAWN))
+        missed = proposal.added_variance(log_drawn) > 1 + modes.reach / 3
         # Where one mode was hidden others may be, and a single pilot can lose one by chance.
-        missed = proposal.added_variance > 1 + modes.reach / 3
         owed = xp.where(missed, _CLEAN_PILOTS, last.owed - 1).astype(np.int32)
         return _Round(proposal, remainder.u, log_limit, last.index + 1, owed)
 
@@ -129,7 +134,9 @@ def learn(xp: Any, surface: Surface, start: Modes, key: Array, slots: int) -> Pr
         )
 
     nothing = number(np.full((POPULATIONS, explorer.effort.walkers), -np.inf))
-    blank = Proposal(start.heaviest(slots), number(0), number(0), nothing, nothing, number(0))
+    watch.phase("reading the branches of g")
+    start, calls = with_branches(explorer.fold(-2), start.heaviest(slots), slots)
+    blank = Proposal(start, number(0), number(0), nothing, nothing, calls)
     witnesses = xp.zeros((surface.dimension, nothing.size), nothing.dtype)
     return repeat(
         xp, going, improve, _Round(blank, witnesses, number(0), np.int32(0), np.int32(1))

@@ -4,8 +4,8 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import softmax
 
 from jaxrare.core import Estimate, Run, is_traced
 from jaxrare.core.engine import watch
@@ -81,7 +81,7 @@ def estimate_from(
 def _half_width(drawn: Population) -> float:
     """That of a band round the surrogate's 0 that holds a set share of the smaller side."""
     order = np.argsort(np.abs(drawn.mean))
-    shares = softmax(drawn.log_weights)
+    shares = scipy.special.softmax(drawn.log_weights)
     side = min(shares[drawn.mean <= 0].sum(), shares[drawn.mean > 0].sum())
     place = np.searchsorted(np.cumsum(shares[order]), _BAND_SHARE * side)
     return float(np.abs(drawn.mean[order[max(place, 8)]]))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import log_ndtr
+import scipy
 
 from jaxrare.core.engine import watch
 from jaxrare.structural.model.surface import Surface
@@ -227,7 +227,9 @@ class Learner:
         normals = -slopes / steepness[:, None]
         indices = (normals * u).sum(axis=1) + g / steepness
         if (near := (indices > 0) & (indices < radius)).any():
-            self._call(((indices + _PAST_BOUNDARY)[:, None] * normals)[near])
+            # Failures on one flat face all lead to the same point.
+            inside = ((indices + _PAST_BOUNDARY)[:, None] * normals)[near]
+            self._call(inside[np.sort(np.unique(inside.round(6), axis=0, return_index=True)[1])])
         return ~(indices >= radius)
 
     def _refine(self, goal: float) -> None:
@@ -247,7 +249,7 @@ class Learner:
             return np.sqrt(np.maximum(covariance.diagonal(), least))
 
         def log_risk() -> np.ndarray:
-            return log_ndtr(-np.abs(mean) / self._inflated(mean, std()))
+            return scipy.special.log_ndtr(-np.abs(mean) / self._inflated(mean, std()))
 
         at_first, free = log_risk(), np.ones(len(u), bool)
         stop = self.size + self._whole(max(self.size // _ROUND_GROWTH, 2))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp, softmax
+import scipy
 
 Predict = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """The surrogate's mean and standard deviation at rows of standard normal space."""
@@ -43,7 +43,10 @@ class Proposal(NamedTuple):
 
     def fitted(self, u: np.ndarray, weights: np.ndarray) -> "Proposal":
         """One EM step. Light components are dropped, and the rest keep a fair share."""
-        owned = softmax(self._log_tilts(u) + np.log(self.shares), axis=1) * weights[:, None]
+        owned = (
+            scipy.special.softmax(self._log_tilts(u) + np.log(self.shares), axis=1)
+            * weights[:, None]
+        )
         mass = owned.sum(axis=0)
         kept = np.argsort(-mass)[: min(_MOST_CENTRES, (mass > 1e-3 * mass.sum()).sum())]
         owned, mass = owned[:, kept] / mass[kept], mass[kept]
@@ -68,27 +71,29 @@ class Population(NamedTuple):
     @property
     def log_value(self) -> float:
         """The log probability that the surrogate's mean fails."""
-        return float(logsumexp(np.where(self.mean <= 0, self.log_weights, -np.inf)))
+        return float(scipy.special.logsumexp(np.where(self.mean <= 0, self.log_weights, -np.inf)))
 
     @property
     def log_misjudged(self) -> np.ndarray:
         """Each point's weight, times the chance that g has the other sign there."""
-        return self.log_weights + log_ndtr(-np.abs(self.mean) / self.std)
+        return self.log_weights + scipy.special.log_ndtr(-np.abs(self.mean) / self.std)
 
     @property
     def doubt(self) -> float:
         """The relative error from the surrogate, if its errors at all points went the same way."""
-        return float(np.exp(logsumexp(self.log_misjudged) - self.log_value) / _MEAN_SHIFT)
+        return float(
+            np.exp(scipy.special.logsumexp(self.log_misjudged) - self.log_value) / _MEAN_SHIFT
+        )
 
 
 def index_of(log_probability: float) -> float:
     """The reliability index of a probability."""
-    return float(-ndtri_exp(min(log_probability, -1e-9)))
+    return float(-scipy.special.ndtri_exp(min(log_probability, -1e-9)))
 
 
 def resample(rng: np.random.Generator, log_weights: np.ndarray, size: int) -> np.ndarray:
     """``size`` indices in proportion to the weights, by systematic sampling."""
-    edges = np.cumsum(softmax(log_weights))
+    edges = np.cumsum(scipy.special.softmax(log_weights))
     return np.searchsorted(edges, edges[-1] * (rng.random() + np.arange(size)) / size)
 
 
@@ -107,8 +112,11 @@ def populate(
 
     for _ in range(_FITS):
         drawn = sample(_FIT_SIZE)
-        log_failing = drawn.log_weights + log_ndtr(-drawn.mean / drawn.std)
-        proposal = proposal.fitted(drawn.u, softmax(log_failing) + softmax(drawn.log_misjudged) / 2)
+        log_failing = drawn.log_weights + scipy.special.log_ndtr(-drawn.mean / drawn.std)
+        proposal = proposal.fitted(
+            drawn.u,
+            scipy.special.softmax(log_failing) + scipy.special.softmax(drawn.log_misjudged) / 2,
+        )
     return sample(_SIZE)
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import expit, logsumexp, ndtr, ndtri
 
 from jaxrare.structural.model.inputs.discrete import Discrete
 from jaxrare.structural.model.inputs.marginal import Marginal
@@ -59,7 +59,7 @@ class _Axis(NamedTuple):
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """log dx/dy."""
         if np.isfinite(self.low) and np.isfinite(self.high):
-            return np.log((self.high - self.low) * expit(y) * expit(-y))
+            return np.log((self.high - self.low) * scipy.special.expit(y) * scipy.special.expit(-y))
         if np.isfinite(self.low) or np.isfinite(self.high):
             return np.log(self.width) + (y if np.isfinite(self.low) else -y)
         return np.log(self.width) + np.logaddexp(y, -y) - math.log(2)
@@ -174,7 +174,7 @@ def _scores(law: Law, axis: _Axis, y: np.ndarray) -> np.ndarray:
     for side, function in [(lower, law.below), (~lower, law.above)]:
         if side.any():
             tail[side] = function(x[side])
-    return np.where(lower, 1, -1) * ndtri(np.where(tail > _LEAST_TAIL, tail, 0))
+    return np.where(lower, 1, -1) * scipy.special.ndtri(np.where(tail > _LEAST_TAIL, tail, 0))
 
 
 def _trusted(law: Law, axis: _Axis, y: np.ndarray, u: np.ndarray, side: int) -> tuple[int, float]:
@@ -183,10 +183,10 @@ def _trusted(law: Law, axis: _Axis, y: np.ndarray, u: np.ndarray, side: int) -> 
     half = np.diff(y)[:, None] / 2
     points = y[:-1, None] + half * (1 + nodes)
     terms = law.log_density(axis.x(np, points)) + axis.log_slope(points) + np.log(half * weights)
-    pieces = logsumexp(np.where(terms < np.inf, terms, -np.inf), axis=1)[::-side]
+    pieces = scipy.special.logsumexp(np.where(terms < np.inf, terms, -np.inf), axis=1)[::-side]
     integral = np.exp(np.logaddexp.accumulate(np.append(-np.inf, pieces)))[::-1]
     index = np.arange(len(y))[::side]
-    tail = ndtr(-side * u[index])
+    tail = scipy.special.ndtr(-side * u[index])
     agrees = (tail > _CHECKED_BELOW) | (np.abs(tail / integral - 1) < _AGREEMENT)
     agrees |= side * axis.x(np, y[index]) < side * axis.centre
     end = int(np.argmin(np.append(agrees, False))) - 1
@@ -239,4 +239,6 @@ def tabulate_discrete(law: Law, values: np.ndarray | None = None) -> TabulatedDi
         outside = [law.below(steps[0] - 1), law.above(steps[-1])]
         rest = is_open * np.fmax(outside, reach * np.exp(log_masses[[0, -1]]))
     log_masses[[0, -1]] = np.logaddexp(log_masses[[0, -1]], np.log(rest))
-    return TabulatedDiscrete(steps, log_masses - logsumexp(log_masses), np.log(rest.sum()))
+    return TabulatedDiscrete(
+        steps, log_masses - scipy.special.logsumexp(log_masses), np.log(rest.sum())
+    )

@@ -75,7 +75,7 @@ class _ArchimedeanTie(Tie):
         def excess(stretched: Array) -> Array:
             return self._log_hazard(m, log_s, jnp.sinh(stretched)) - log_hazard
 
-        return jnp.sinh(increasing_root(excess, -12, 12, log_hazard))
+        return jnp.sinh(increasing_root(excess, -12, 12, log_hazard, smooth=True))
 
     def dependent(self, u: Array) -> Array:
         def advance(log_s: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

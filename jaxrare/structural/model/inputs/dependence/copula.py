@@ -15,7 +15,7 @@ from jaxrare.structural.model.arrays import backend
 from jaxrare.structural.model.inputs.dependence import nataf
 from jaxrare.structural.model.inputs.gamma import beta_quantiles, bounded_shape
 from jaxrare.structural.model.inputs.marginal import Parameters
-from jaxrare.structural.model.inputs.student import score_of
+from jaxrare.structural.model.inputs.student import Scores, score_of
 
 Between = Sequence[str | int] | None
 
@@ -108,12 +108,12 @@ class StudentCopula(Copula):
         matrix = nataf.read_correlation(given, "correlation", names, range(len(axes)))
         factor = nataf.cholesky(matrix, "StudentCopula: correlation is not positive definite")
         df = jnp.asarray(self.df, float)
-        return _StudentTie(axes, df, factor, _conditional_quantiles(df, np.arange(len(axes))))
+        return _StudentTie(axes, df, factor, *_tables(df, np.arange(len(axes))))
 
 
 @jax.jit
-def _conditional_quantiles(df: Array, earlier: Array) -> Any:
-    return jax.vmap(lambda df: beta_quantiles(df / 2, df / 2))(df + earlier)
+def _tables(df: Array, earlier: Array) -> tuple[Any, Scores]:
+    return jax.vmap(lambda df: beta_quantiles(df / 2, df / 2))(df + earlier), Scores.of(df)
 
 
 class _StudentTie(Tie):
@@ -125,6 +125,7 @@ class _StudentTie(Tie):
     df: Array
     factor: Array
     quantiles: Any
+    scores: Scores
 
     def dependent(self, u: Array) -> Array:
         halves = jax.vmap(lambda quantiles, u: quantiles(u))(self.quantiles, u) / 2
@@ -133,7 +134,7 @@ class _StudentTie(Tie):
         # Capped where the vector would overflow, which is far past any probability that counts.
         growth = jnp.exp(jnp.minimum(log_growth, np.log(jnp.finfo(u.dtype).max) - 10))
         spherical = growth * jnp.tanh(halves)
-        return score_of(self.df, jnp.matmul(self.factor, spherical, precision="highest"))
+        return self.scores(jnp.matmul(self.factor, spherical, precision="highest"))
 
     def independent(self, z: Array) -> Array:
         first = jax.tree.map(lambda table: table[0], self.quantiles)
