@@ -14,6 +14,7 @@ MODULES = (
     "first_passage",
     "solver_calls",
     "markov",
+    "markov_large",
     "engine",
     "growth",
     "startup",

@@ -92,7 +92,7 @@ def _in_process(samples: int, cores: int, mode: str = "eager") -> dict[str, floa
 
 def main() -> None:
     cores = len(os.sched_getaffinity(0))
-    runs = [_in_process(samples, cores) for samples in (10**7, 10**10)]
+    runs = [_in_process(samples, cores) for samples in (10**7, 3 * 10**9)]
     print_table(
         "Crude sampling of P(Z > 3) in float32",
         ["samples", "seconds", "peak memory, MB", "miss, standard errors"],
@@ -103,7 +103,8 @@ def main() -> None:
     rows = [["one core", samples / alone / 1e6, 1.0]]
     for name, mode in [("eager", "eager"), ("a mesh of CPU devices", "mesh"), ("under jit", "jit")]:
         seconds = _in_process(samples, cores, mode)["seconds"]
-        rows.append([f"{cores} cores, {name}", samples / seconds / 1e6, alone / seconds])
+        ratio = verdict(alone / seconds, 1, at_least=True)
+        rows.append([f"{cores} cores, {name}", samples / seconds / 1e6, ratio])
     print_table("The same sampler over the cores", ["", "million samples a second", "ratio"], rows)
     print_large_gradients()
 

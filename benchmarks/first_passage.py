@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, stats
 
-from benchmarks.harness import print_table, timed
+from benchmarks.harness import print_table, timed, verdict
 from jaxrare import structural
 
 STEPS, TIME_STEP, FREQUENCY, DAMPING = 750, 0.02, 2 * math.pi, 0.02
@@ -60,7 +60,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     oscillator, (truth, error) = problem(), reference()
     timing = timed(lambda: structural.failure_probability(oscillator, key=jax.random.key(0)))
-    row = [str(timing.result), f"{truth:.4g} ± {error:.1%}", timing.first, timing.warm]
+    row = [str(timing.result), f"{truth:.4g} ± {error:.1%}", timing.first, verdict(timing.warm, 5)]
     print_table("First passage", ["estimate", "reference", "first call s", "again s"], [row])
 
 

@@ -5,11 +5,13 @@ import resource
 import signal
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from jaxrare.core.engine.threads import thread_count
 
 PEER_SECONDS = 20
 PEER_GIGABYTES = 8
@@ -54,9 +56,17 @@ def _time_estimate(
     return timing._replace(result=(np.asarray(estimate.value), np.asarray(estimate.rel_error)))
 
 
-def verdict(figure: float, target: float) -> str:
-    """A figure beside the target that it should stay under."""
-    return f"{figure:.3g} ({'met' if figure <= target else 'MISSED'}: {target:g})"
+def on_every_core(job: Callable[[np.random.Generator], Any]) -> list[Any]:
+    """The result of ``job``, which must release the GIL, in as many threads as jaxrare takes."""
+    generators = np.random.default_rng(0).spawn(thread_count())
+    with ThreadPoolExecutor(len(generators)) as pool:
+        return list(pool.map(job, generators))
+
+
+def verdict(figure: float, target: float, at_least: bool = False) -> str:
+    """A figure beside the target that it should stay under, or else reach."""
+    met = figure >= target if at_least else figure <= target
+    return f"{figure:.3g} ({'met' if met else 'MISSED'}: {target:g})"
 
 
 def within_limits(job: Callable[..., Any], *args: Any) -> Timing | None:

@@ -1,8 +1,10 @@
 """Sums of exponentials: the exact functions and the samplers beside their baselines.
 
+The baselines use one core, so the process keeps to one.
 Run with OMP_NUM_THREADS=1 on a busy machine: BLAS threads slow SciPy's small products down.
 """
 
+import os
 import time
 import warnings
 from functools import partial
@@ -129,6 +131,7 @@ def against_numpy() -> None:
 
 
 def main() -> None:
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     jax.config.update("jax_enable_x64", True)
     unstable_formulas()
     against_expm()

@@ -1,77 +1,85 @@
-"""Failure-biased paths of the four-state queue: jaxrare beside two hand-written baselines."""
+"""The cost of a Markov path with the model called at each step, beside compiled scalar code.
+
+Both sides run balanced failure biasing, on every core. The scalar code is written for the model.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
-from jax import lax
 
-from benchmarks.harness import print_table, timed
-from benchmarks.markov_models import paper_queue
+from benchmarks.harness import on_every_core, print_table, timed, verdict
+from benchmarks.markov_models import dds_dedicated, paper_queue
 from jaxrare import markov
 
-EPS = 1e-3
+EPS, LIMIT = 1e-3, 4
 
 
-@numba.njit
-def scalar_paths(generator: Any, eps: float, paths: int) -> tuple[float, float]:
-    """Balanced failure biasing written for this one model, compiled, with NumPy's PCG64."""
-    total = squares = 0.0
+@numba.njit(nogil=True)
+def queue_paths(generator: Any, paths: int) -> float:
+    total = 0.0
     for _ in range(paths):
         down, weight = 1, 1.0
         while 0 < down < 4:
             if generator.random() < 0.5:
-                down, weight = down + 1, weight * eps / 0.5
+                down, weight = down + 1, weight * EPS / 0.5
             else:
-                down, weight = down - 1, weight * (1 - eps) / 0.5
-        if down == 4:
-            total, squares = total + weight, squares + weight * weight
-    return total / paths, squares / paths
+                down, weight = down - 1, weight * (1 - EPS) / 0.5
+        total += weight * (down == 4)
+    return total / paths
 
 
-@jax.jit
-def vmapped_paths(keys: Any, eps: Any) -> Any:
-    """The same paths as ``vmap(while_loop)``, splitting a key each step."""
+@numba.njit(nogil=True)
+def database_paths(generator: Any, paths: int) -> float:
+    units, unit_rates = (
+        np.array([LIMIT] * 3 + [2 * LIMIT] * 6),
+        np.array([3] * 3 + [1] * 6) * EPS / 6,
+    )
+    total, down = 0.0, np.zeros(9, np.int64)
+    for _ in range(paths):
+        down[:], weight, busy, rate = 0, 1.0, 0, (units * unit_rates).sum()
+        while True:
+            share, uniform = 0.5 if busy else 1.0, generator.random()
+            if uniform < share:
+                group = int(9 * uniform / share)
+                weight *= (
+                    (units[group] - down[group]) * unit_rates[group] / (rate + busy) * 9 / share
+                )
+                busy, rate = busy + (down[group] == 0), rate - unit_rates[group]
+                down[group] += 1
+            else:
+                group, passed = -1, int(2 * (uniform - 0.5) * busy)
+                while passed >= 0:
+                    group += 1
+                    passed -= down[group] > 0
+                weight *= 2 * busy / (rate + busy)
+                down[group] -= 1
+                busy, rate = busy - (down[group] == 0), rate + unit_rates[group]
+            if not busy or down[group] == LIMIT:
+                break
+        total += weight * (busy > 0)
+    return total / paths
 
-    def step(carry: Any) -> Any:
-        down, weight, key = carry
-        key, subkey = jax.random.split(key)
-        up = jax.random.uniform(subkey) < 0.5
-        return down + jnp.where(up, 1, -1), weight * jnp.where(up, eps, 1 - eps) / 0.5, key
 
-    def path(key: Any) -> Any:
-        down, weight, _ = lax.while_loop(lambda c: (c[0] > 0) & (c[0] < 4), step, (1, 1.0, key))
-        return jnp.where(down == 4, weight, 0)
-
-    return jax.vmap(path)(keys).mean()
+def compare(name: str, chain: markov.Chain, scalar: Any, paths: int) -> list[Any]:
+    # Denied the search, it calls the model at each step, as it must on a large chain.
+    method, key = markov.FailureBiasing(bias=0.5, max_states=1).prepare(chain), jax.random.key(0)
+    ours = timed(lambda: markov.hitting_probability(chain, method, key=key, samples=paths).value, 2)
+    theirs = timed(lambda: on_every_core(lambda generator: scalar(generator, paths)), 2)
+    own, peer = 1e9 * ours.warm / paths, 1e9 * theirs.warm / paths / len(theirs.result)
+    return [name, float(ours.result), np.mean(theirs.result), own, peer, verdict(own / peer, 1)]
 
 
 def main() -> None:
-    chain, key = paper_queue(EPS), jax.random.key(0)
-    method = markov.FailureBiasing(bias=0.5).prepare(chain)
-    # Denied the search, it calls the model at each step, as it must on a large chain.
-    unexplored = markov.FailureBiasing(bias=0.5, max_states=1).prepare(chain)
-    generator, many, few = np.random.default_rng(0), 2**24, 2**19
-    keys = jax.random.split(key, few)
-    jobs = {
-        "jaxrare": (
-            many,
-            lambda: markov.hitting_probability(chain, method, key=key, samples=many).value,
-        ),
-        "jaxrare, states not explored": (
-            4 * few,
-            lambda: markov.hitting_probability(chain, unexplored, key=key, samples=4 * few).value,
-        ),
-        "scalar, Numba": (many, lambda: scalar_paths(generator, EPS, many)[0]),
-        "vmap(while_loop)": (few, lambda: vmapped_paths(keys, EPS)),
-    }
-    timings = {name: (paths, timed(job)) for name, (paths, job) in jobs.items()}
-    ours = timings["jaxrare"][1].warm / many
     rows = [
-        [name, float(t.result), t.first, t.warm, 1e9 * t.warm / paths, t.warm / paths / ours]
-        for name, (paths, t) in timings.items()
+        compare("four-state queue", paper_queue(EPS), queue_paths, 2**22),
+        compare(f"database, n = {LIMIT}", dds_dedicated(LIMIT, EPS), database_paths, 2**19),
     ]
-    header = ["code", "estimate", "first call, s", "warm, s", "ns a path", "times jaxrare's time"]
-    print_table("Failure-biased paths of the four-state queue", header, rows)
+    header = ["model", "estimate", "Numba's", "ns a path", "Numba's", "times Numba's time"]
+    print_table("Failure-biased paths, with the model called", header, rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

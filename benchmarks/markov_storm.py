@@ -16,7 +16,15 @@ from typing import Any
 import jax
 import stormpy
 
-from benchmarks.harness import BEYOND_LIMITS, Timing, print_row, print_table, timed, within_limits
+from benchmarks.harness import (
+    BEYOND_LIMITS,
+    Timing,
+    print_row,
+    print_table,
+    timed,
+    verdict,
+    within_limits,
+)
 from benchmarks.markov_models import dds_dedicated
 from jaxrare import markov
 
@@ -99,8 +107,10 @@ def public_models() -> None:
     both = [row for row in rows if row[2]]
     ours, theirs = (sum(row[column] for row in both) for column in (3, 5))
     slowest = max(row[3] for row in both if row[2] < SMALL)
-    print(f"\nIn all {ours:.3g} s against Storm's {theirs:.3g} s: {ours / theirs:.2g} times.")
-    print(f"The slowest model under {SMALL:,} states takes {slowest:.2g} s.")
+    print(
+        f"\nIn all {ours:.3g} s against Storm's {theirs:.3g} s: {verdict(ours / theirs, 3)} times."
+    )
+    print(f"The slowest model under {SMALL:,} states takes {verdict(slowest, 0.5)} s.")
     ahead = [row for row in rows if not row[2] or row[3] < row[5]]
     print_table("Where jaxrare is ahead", header, ahead)
 

@@ -14,9 +14,9 @@ from graphillion import GraphSet
 
 import jaxrare
 from benchmarks import network_baselines as baselines
-from benchmarks.harness import BEYOND_LIMITS, print_table, timed, within_limits
+from benchmarks.harness import BEYOND_LIMITS, on_every_core, print_table, timed, within_limits
 from jaxrare import network
-from jaxrare.core.engine.workers import thread_count
+from jaxrare.core.engine.threads import thread_count
 from jaxrare.core.sampling.mcmc import HitAndRun, Walkers
 from jaxrare.network.kernels.splitting import MISSION, Lifetimes
 
@@ -61,19 +61,20 @@ def hit_and_run() -> None:
     move(KEY)
     with ThreadPoolExecutor(len(keys)) as pool:
         ours = timed(lambda: list(pool.map(lambda key: move(key).accepted.sum().item(), keys)))
-    total, rng = lanes * steps * len(keys), np.random.default_rng(0)
-    arguments = wiring.ends, np.array(wiring.terminals), threshold, start, 10**6, rng
-    scalar = timed(lambda: baselines.hit_and_run(*arguments))
+    total = lanes * steps * len(keys)
+    arguments = wiring.ends, np.array(wiring.terminals), threshold, start, 10**6
+    scalar = timed(lambda: on_every_core(lambda rng: baselines.hit_and_run(*arguments, rng)))
+    theirs = scalar.warm / (10**6 * len(scalar.result))
     print_table(
         "A hit-and-run step on the dodecahedron",
         ["", "ns a step", "share accepted", "speed-up"],
         [
-            ["numba, union-find", scalar.warm * 1e3, scalar.result / 1e6, 1.0],
+            ["numba, union-find", theirs * 1e9, np.mean(scalar.result) / 1e6, 1.0],
             [
                 "jaxrare",
                 ours.warm / total * 1e9,
                 sum(ours.result) / total,
-                scalar.warm / 1e6 * total / ours.warm,
+                theirs * total / ours.warm,
             ],
         ],
     )
@@ -119,11 +120,10 @@ def default_sampler() -> None:
         wiring, samples = net._wiring, 10**9 // (len(net.edges) * len(net.nodes) * 4)
         arguments = wiring.ends, np.array(wiring.terminals), q
         baselines.turnip(*arguments, 1, np.random.default_rng(0))
-        scalar = timed(
-            lambda a=arguments, n=samples: baselines.turnip(*a, n, np.random.default_rng(0)), 0
-        )
-        weights = scalar.result / truth
-        theirs = scalar.first * weights.var() / samples / weights.mean() ** 2
+        job = functools.partial(baselines.turnip, *arguments, samples)
+        scalar = timed(functools.partial(on_every_core, job), 0)
+        weights = np.concatenate(scalar.result) / truth
+        theirs = scalar.first * weights.var() / len(weights) / weights.mean() ** 2
         rows.append(
             [name, planning, ours.first - ours.warm, work, theirs, theirs / work, weights.mean()]
         )

@@ -12,7 +12,7 @@ def _find(parent: np.ndarray, node: int) -> int:
     return node
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True, nogil=True)
 def hit_and_run(
     ends: np.ndarray,
     terminals: np.ndarray,
@@ -46,7 +46,7 @@ def hit_and_run(
     return accepted
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def turnip(
     ends: np.ndarray, terminals: np.ndarray, q: float, samples: int, rng: object
 ) -> np.ndarray:

@@ -11,11 +11,11 @@ import networkx as nx
 import numpy as np
 
 import jaxrare
-from benchmarks.harness import print_table, timed_cold, verdict
+from benchmarks.harness import print_table, timed, timed_cold, verdict
 from jaxrare import hypoexponential, markov, network, structural
 
 IMPORT_SECONDS, EXACT_SECONDS, VALUE_SECONDS, GRADIENT_SECONDS = 0.3, 0.5, 2.5, 4.0
-PREPARED_MILLISECONDS = 2.0
+PREPARED_MILLISECONDS, VALUES_A_GRADIENT = 2.0, 4.0
 
 
 def dodecahedron(q: Any) -> network.Network:
@@ -68,12 +68,25 @@ def gradient(family: str) -> Callable[[], Any]:
     return lambda: jaxrare.sensitivity(risk, number, key=jax.random.key(0))
 
 
-def prepared(family: str) -> Callable[[], Any]:
-    """So few samples that the time is nearly all overhead."""
+def prepared(family: str, samples: int = 2048) -> Callable[[], Any]:
+    """By default so few samples that the time is nearly all overhead."""
     build, number, question, default = FAMILIES[family]
     model, key = build(number), jax.random.key(0)
     method = default.prepare(model, key=key)
-    return lambda: question(model, method, key=key, samples=2048)
+    return lambda: question(model, method, key=key, samples=samples)
+
+
+def gradient_cost(family: str) -> float:
+    """The time of a long run with its gradient, over that without."""
+    build, number, question, default = FAMILIES[family]
+    key, samples = jax.random.key(0), 2**20
+    method = default.prepare(build(number), key=key)
+
+    def risk(number: Any, key: jax.Array) -> jaxrare.Estimate:
+        return question(build(number), method, key=key, samples=samples)
+
+    with_gradient = timed(lambda: jaxrare.sensitivity(risk, number, key=key), 2)
+    return with_gradient.warm / timed(prepared(family, samples), 2).warm
 
 
 def import_seconds(family: str) -> float:
@@ -83,6 +96,7 @@ def import_seconds(family: str) -> float:
 
 
 def main() -> None:
+    jax.config.update("jax_enable_x64", True)
     rows = []
     for family in FAMILIES:
         exact = ""
@@ -98,10 +112,12 @@ def main() -> None:
                 verdict(timed_cold(gradient, family).first, GRADIENT_SECONDS),
                 sampled.warm,
                 verdict(1e3 * timed_cold(prepared, family).warm, PREPARED_MILLISECONDS),
+                verdict(gradient_cost(family), VALUES_A_GRADIENT),
             ]
         )
     header = ["family", "import, s", "first exact, s", "first to 1%, s", "with its gradient, s"]
-    print_table("A first answer", [*header, "later to 1%, s", "prepared, 2,048 samples, ms"], rows)
+    header += ["later to 1%, s", "prepared, 2,048 samples, ms", "a gradient, in values"]
+    print_table("A first answer", header, rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import openturns as ot
 from scipy.stats import norm
 
-from benchmarks.harness import print_table, timed_cold
+from benchmarks.harness import print_table, timed_cold, verdict
 from jaxrare import structural
 
 BLOCK_SIZES = (1_000, 10_000)
@@ -164,9 +164,8 @@ def main() -> None:
         assert abs(value / case.truth - 1) <= 4.5 * rel_error
         peer: list[Any] = [f"none right in {PEER_SECONDS} s", "", ""]
         if best := next((run for run in runs if run.is_right(case.truth)), None):
-            sooner = best.seconds / ours.warm
-            met = "met" if sooner >= TIMES_SOONER else "MISSED"
-            peer = [best.method, best.seconds, f"{sooner:.2g} ({met}: {TIMES_SOONER})"]
+            sooner = verdict(best.seconds / ours.warm, TIMES_SOONER, at_least=True)
+            peer = [best.method, best.seconds, sooner]
         rows.append([case.name, ours.first, ours.warm, *peer])
         notes += [
             [case.name, run.method, run.seconds, run.value / case.truth, run.rel_error]

@@ -20,8 +20,6 @@ from jaxrare import markov
 TARGETS = Targets(seconds=120, declined=0.05)
 MEASURES = ("hitting_probability", "mttf", "unavailability", "unreliability")
 _STEP = 1e-4
-# Beyond this many more failures than it tolerates, a group's twin is cut off.
-_OVERSHOOT = 24
 
 
 class System(NamedTuple):
@@ -96,7 +94,7 @@ class Groups:
         def moves(state: Any) -> list[Any]:
             down, unit = np.array(state[:-1]), np.eye(len(self.count), len(state), dtype=int)
             failing, mending = self.unit_rates(np, scales, down, state[-1])
-            failing = failing * (self.count - down) * (down < self.limit + _OVERSHOOT)
+            failing = failing * (self.count - down)
             targets = map(tuple, np.vstack([state + unit, state - unit]).tolist())
             turn = (*state[:-1], (state[-1] + 1) % len(self.phases)), self.phases[state[-1]]
             return [*zip(targets, np.append(failing, mending * down), strict=True), turn]

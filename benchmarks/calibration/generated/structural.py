@@ -136,13 +136,7 @@ def _system(rng: np.random.Generator, dimension: int, count: int) -> tuple[Syste
         [kinds == 2, kinds == 3], [rng.uniform(-0.13, 0.8, count), corner], threshold
     )
     freedom = max(dimension - len(axes), 1)
-    # Strong curvature in every input leaves no trace of a member that units or a rotation hide.
-    hidden = mixed or (not aligned and 4 in kinds)
-    bend = (
-        curved
-        * rng.uniform(-0.35, 0.8, count)
-        / max(freedom * 1.5 if hidden else (freedom / 2) ** 0.5, 3)
-    )
+    bend = curved * rng.uniform(-0.35, 0.8, count) / max((freedom / 2) ** 0.5, 3)
     load = (loaded and dimension >= len(axes)) * rng.uniform(0, 0.7, count)
     units = 10 ** (mixed * rng.uniform(-3, 7, count))
     system = System(axes, kinds.astype(float), second, rng.uniform(2, 8, count), bend, load, units)

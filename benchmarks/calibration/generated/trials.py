@@ -13,6 +13,8 @@ from benchmarks.calibration.scoring import SIGMAS, TOLERANCE
 
 LARGEST_ENTRIES = 5
 GRADIENT_TOLERANCE = 1e-3
+# The true elasticities are differences of logarithms, which rounding leaves this unsure.
+TRUTHS_ROUNDING = 1e-10
 
 
 class Trial(NamedTuple):
@@ -73,7 +75,7 @@ def _gradient_fault(trial: Trial, result: jaxrare.Sensitivity) -> str:
     columns = trial.params, trial.log_gradient, result.log_gradient, result.log_std_error
     params, truth, found, error = (np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for x in columns)
     scale = np.where(params == 0, 1, np.abs(params))
-    floor = GRADIENT_TOLERANCE * np.abs(truth * scale).max() / scale
+    floor = max(GRADIENT_TOLERANCE * np.abs(truth * scale).max(), TRUTHS_ROUNDING) / scale
     for slopes in (truth, found):
         for i in np.argsort(-np.abs(slopes * scale))[:LARGEST_ENTRIES]:
             # The errors come from 32 groups, so their tails are Student's.
