@@ -175,3 +175,26 @@ def test_a_design_point_moves_through_a_reverse_only_rule():
         return structural.design_points(problem).beta[0]
 
     assert jax.value_and_grad(beta)(0.5) == approx((2 * np.exp(0.5),) * 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_minor_mode_in_the_corner_of_a_switch():
+    """It holds 0.5% of the probability. Its heaviest draws lie where the arcs are shortest."""
+
+    def problem(p):
+        def g(x, p):
+            return jnp.minimum(p[0] - x[0], p[1] - x[1] - 7.5 * (x[2] > 3.1))
+
+        return Problem(g, 10, params=p)
+
+    at = np.array([3.3, 10.3])
+    method = structural.Auto().prepare(problem(at), key=KEY)
+
+    def risk(p, key):
+        return failure_probability(problem(p), method, key=key, samples=2**15)
+
+    results = [jaxrare.sensitivity(risk, at, key=key) for key in jax.random.split(KEY, 16)]
+    found, errors = np.array([[x.gradient[1], x.std_error[1]] for x in results]).T
+    truth = -stats.norm.cdf(3.3) * TAIL(3.1) * stats.norm.pdf(2.8)
+    assert np.sum(abs(found - truth) > 3 * errors) <= 3
+    assert abs(found.mean() - truth) < 4.5 * np.linalg.norm(errors) / 16 < 0.3 * abs(truth)

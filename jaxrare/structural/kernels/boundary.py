@@ -40,6 +40,7 @@ _BISECTIONS = 13
 # Rounding, even in float32, changes g by less than a move of this many standard deviations.
 _LEAST_JUMP = 3e-3
 _NUDGE = 4e-3
+_STIRS = 8
 
 
 class Crossings(NamedTuple):
@@ -133,14 +134,19 @@ def on_surface(surface: Surface, ends: Bracket, active: Array) -> tuple[Array, A
     return jnp.where(inside < outside, ends.inside, ends.outside), gradient, jumps
 
 
-def arc_slope(surface: Surface, key: Array, u: Array, failing: Array, steps: Any = None) -> Slope:
-    """The slope of each ``failing`` column of ``u``, whatever sampler weighted it."""
-    return slope(surface, (u, failing, random.stream(key)), steps, locate=_arc_ends)
+def arc_slope(
+    surface: Surface, key: Array, u: Array, failing: Array, steps: Any = None, stir: Any = None
+) -> Slope:
+    """The slope of each ``failing`` column of ``u``, whatever sampler weighted it.
+
+    With ``stir``, each point first takes a few random moves of that size inside the failure domain.
+    """
+    return slope(surface, (u, failing, random.stream(key), stir), steps, locate=_arc_ends)
 
 
-def _arc_ends(surface: Surface, data: tuple[Array, Array, Array]) -> Crossings:
+def _arc_ends(surface: Surface, data: tuple[Array, Array, Array, Any]) -> Crossings:
     """Take the failing columns a chunk at a time, so that the safe ones cost nothing."""
-    u, failing, key = data
+    u, failing, key, stir = data
     dimension, size = u.shape
     # Few enough for the cache, and no power of two, whose stride would thrash it in a transpose.
     lanes = int(np.clip(2**13 // dimension // 16 * 16 + 8, 40, 120))
@@ -151,7 +157,7 @@ def _arc_ends(surface: Surface, data: tuple[Array, Array, Array]) -> Crossings:
     def add_chunk(chunk: Array, found: Crossings) -> Crossings:
         columns = lax.dynamic_slice_in_dim(queue, chunk * lanes, lanes)
         active = chunk * lanes + jnp.arange(lanes) < count
-        new = _follow_arcs(surface, random.fold(key, chunk), u[:, columns], active)
+        new = _follow_arcs(surface, random.fold(key, chunk), u[:, columns], active, stir)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=chunk * lanes, axis=-1)
         return jax.tree.map(put, found, new)
 
@@ -160,8 +166,26 @@ def _arc_ends(surface: Surface, data: tuple[Array, Array, Array]) -> Crossings:
     return jax.tree.map(lambda x: x[..., places], found)
 
 
-def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array) -> Crossings:
-    velocity = random.normal(key, u.shape)
+def _stirred(surface: Surface, u: Array, active: Array, noise: Array, size: Array) -> Array:
+    """After pCN moves, which keep the law of a failure point, and so the mean of its slope.
+
+    At a corner the heaviest points have the shortest arcs. Unless the moves part the two, a few
+    draws make most of the gradient, and a run that lacks them is too low for its error.
+    """
+
+    def move(step: Array, u: Array) -> Array:
+        # No lane meets a column twice.
+        kick = lax.dynamic_slice_in_dim(noise, step, u.shape[1], axis=1)
+        moved = jnp.sqrt(1 - size**2) * u + size * kick
+        return jnp.where(surface.score(moved, active) <= 0, moved, u)
+
+    return lax.fori_loop(0, _STIRS, move, u)
+
+
+def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array, stir: Any) -> Crossings:
+    noise = random.normal(key, (len(u), len(active) + _STIRS))
+    velocity, stirs = noise[:, _STIRS:], 0 if stir is None else _STIRS * active
+    u = u if stir is None else _stirred(surface, u, active, noise, stir)
     u, velocity = (jnp.tile(u, 2), jnp.concatenate([velocity, -velocity], 1))
     active, stride = jnp.tile(active, 2), 2 * math.pi / _MARCH_STEPS
 
@@ -190,6 +214,5 @@ def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array) -> Cross
     weight = -math.sqrt(math.pi / 2) / (arc * length(gradient))
     coefficients = jnp.where(leaves, jnp.where(jumps, jnp.nan, weight), 0)
     calls = strides + leaves * (_BISECTIONS + 5 + 2 * surface.derivative_calls(1))
-    return Crossings(
-        points.reshape(len(u), 2, -1), coefficients.reshape(2, -1), calls.reshape(2, -1).sum(axis=0)
-    )
+    calls = stirs + calls.reshape(2, -1).sum(axis=0)
+    return Crossings(points.reshape(len(u), 2, -1), coefficients.reshape(2, -1), calls)

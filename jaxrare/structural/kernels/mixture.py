@@ -15,6 +15,8 @@ DEFENSIVE_SHARE = 0.1
 
 _LEAST_DISTANCE = 1.0
 _KEPT_SHARE = 0.05
+# A draw with this many times the mean weight of its mode always has its arc followed.
+_HEAVY, _LEAST_CHANCE = 3.0, 0.05
 
 
 def least_variance(dimension: int) -> float:
@@ -57,9 +59,9 @@ class Mixture(NamedTuple):
         xp = backend(self, noise)
         edges = xp.cumsum(self.shares)
         chosen = (uniform * edges[-1] > edges[:-1, None]).sum(axis=0, dtype=np.int32)
-        offsets = self._axes(xp)[1]
         centre, scale = xp.asarray(self.centres)[:, chosen], xp.asarray(self.scales)[chosen]
-        inverse_square = xp.where(offsets > 0, 1 / xp.maximum(offsets, 1) ** 2, 0)[chosen]
+        square = inner(centre, centre)
+        inverse_square = (square > _LEAST_DISTANCE**2) / xp.maximum(square, 1)
         return scale * noise + centre * (1 + (1 - scale) * inverse_square * inner(centre, noise))
 
     def log_ratio(self, u: Any, spread: Any = 1.0) -> Any:
@@ -124,14 +126,14 @@ class Mixture(NamedTuple):
 
     def _log_terms(self, xp: Any, u: Any, spread: Any = 1.0) -> Any:
         """Each component's share of the density, over the standard normal density."""
-        offsets = self._axes(xp)[1]
         precision, square = self.scales**-2, inner(self.centres, self.centres)
+        far = square > _LEAST_DISTANCE**2
         # A polynomial in centre · u and |u|², in which nothing large cancels at unit scale.
         excess = (precision - 1) / (2 * spread**2)
-        quadratic = xp.where(offsets > 0, excess / xp.maximum(square, 1), 0)
-        linear = xp.where(offsets > 0, 1, precision)
+        quadratic = xp.where(far, excess / xp.maximum(square, 1), 0)
+        linear = xp.where(far, 1, precision)
         log_shares = xp.where(self.shares > 0, xp.log(xp.maximum(self.shares, 1e-30)), -1e30)
-        across = (len(u) - (offsets > 0)).astype(self.scales.dtype)
+        across = (len(u) - far).astype(self.scales.dtype)
         constant = log_shares - across * xp.log(self.scales) - linear * square / 2
         projection = product(self.centres.T, u)
         terms = constant[:, None] + projection * (linear[:, None] + quadratic[:, None] * projection)
@@ -139,10 +141,14 @@ class Mixture(NamedTuple):
 
 
 class MixtureSampler(PointSampler):
-    """Importance sampling from a mixture."""
+    """Importance sampling from a mixture.
+
+    ``masses`` are the components' parts of the probability, if they differ from their shares.
+    """
 
     mixture: Mixture
     log_guess: Array
+    masses: Array | None = None
     takes_differences: ClassVar[bool] = True
 
     def typical_points(self, noise: Any, uniform: Any) -> Any:
@@ -154,10 +160,19 @@ class MixtureSampler(PointSampler):
     def propose(self, key: Array, size: int) -> tuple[Array, Array]:
         return self.mixture.sample(key, size)
 
+    def arc_chances(self, u: Array) -> Array:
+        # An arc is dear, and most draws weigh far less than the mean of their own mode.
+        natural = self.mixture
+        if self.masses is not None:
+            natural = natural._replace(shares=jnp.pad(self.masses, (1, 0)))
+        log_share = natural.log_ratio(u) - self.log_guess - np.log(_HEAVY)
+        return jnp.exp(jnp.clip(jnp.nan_to_num(log_share), np.log(_LEAST_CHANCE), 0))
+
     @property
     def log_rough_answer(self) -> Array:
         return self.log_guess
 
     @property
     def batch_size(self) -> int:
-        return self._batch(1, 1024)
+        # Each batch reads all the centres, which a few draws would not repay.
+        return self._batch(1, 1024, least=int(np.clip(len(self.mixture.shares) // 2, 64, 256)))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrare.core import Draws, Sampler, detach, fitting_batch
 from jaxrare.core.sampling import random
-from jaxrare.structural.kernels.boundary import JUMP, arc_slope
+from jaxrare.structural.kernels.boundary import JUMP, Slope, arc_slope
 from jaxrare.structural.kernels.differences import differences
 from jaxrare.structural.model.question import NAN_FROM_G
 from jaxrare.structural.model.surface import Surface
@@ -20,6 +20,7 @@ NEGLIGIBLE = math.log(1e-6)
 """Points whose weights are below this share of the answer cannot add more than that share."""
 
 _BLACK_BOX_BATCH = 128
+_STIR = 1.2
 
 
 def normals_and_uniform(key: Array, dimension: int, size: int) -> tuple[Array, Array]:
@@ -51,8 +52,8 @@ class SurfaceSampler(Sampler):
         """More calls to a costly g would not clear the flag."""
         return self.surface.is_black_box
 
-    def _batch(self, numbers_per_input: float, most: int) -> int:
-        size = fitting_batch(numbers_per_input * self.surface.dimension, least=64, most=most)
+    def _batch(self, numbers_per_input: float, most: int, least: int = 64) -> int:
+        size = fitting_batch(numbers_per_input * self.surface.dimension, least=least, most=most)
         return min(size, _BLACK_BOX_BATCH) if self.surface.is_black_box else size
 
 
@@ -73,6 +74,10 @@ class PointSampler(SurfaceSampler):
         """A guess, beside which tiny weights raise no flag; -inf if there is none."""
         return -math.inf
 
+    def arc_chances(self, u: Array) -> Array | None:
+        """The chance with which each column's arc is followed, if the weights are uneven."""
+        return None
+
     def faults(self, u: Array, failing: Array) -> dict[str, Array]:
         """What else went wrong at these points."""
         return {}
@@ -88,7 +93,7 @@ class PointSampler(SurfaceSampler):
             found = differences(self.surface, self.steps, u, failing, matters & ~nan)
             on_arcs, counted = on_arcs & ~found.complete, failing | found.changes_side
             surrogate, calls = found.surrogate, calls + found.calls
-        slope = arc_slope(self.surface, random.fold(key, 1), u, on_arcs, self.steps)
+        slope = self._slope(random.fold(key, 1), u, on_arcs)
         return Draws(
             jnp.where(failing, log_ratio, -jnp.inf),
             {NAN_FROM_G: nan & matters, JUMP: slope.jumps, **self.faults(u, failing)},
@@ -96,3 +101,13 @@ class PointSampler(SurfaceSampler):
             log_scale=jnp.where(counted, log_ratio, -jnp.inf),
             surrogate=surrogate + slope.surrogate,
         )
+
+    def _slope(self, key: Array, u: Array, on_arcs: Array) -> Slope:
+        chances = detach(self).arc_chances(u)
+        if chances is None:
+            return arc_slope(self.surface, key, u, on_arcs, self.steps)
+        uniform = random.to_uniform(*random.threefry(key, jnp.arange(len(chances)), np.uint32(1)))
+        # A failure point lies about 1/β behind the surface.
+        stir = _STIR * jnp.clip(-2 * detach(self.log_rough_answer), 4, 1500) ** -0.5
+        slope = arc_slope(self.surface, key, u, on_arcs & (uniform < chances), self.steps, stir)
+        return slope._replace(surrogate=slope.surrogate / chances)

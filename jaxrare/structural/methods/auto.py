@@ -183,7 +183,7 @@ class Auto(PlannedMethod):
         proposal = fetch(plan.proposal)
         mixture = proposal.modes.mixture()
         if plan.levels is None:
-            sampler = MixtureSampler(surface, mixture, proposal.log_value)
+            sampler = MixtureSampler(surface, mixture, proposal.log_value, proposal.modes.masses)
             estimate = run_audited(sampler, key, run, method="ImportanceSampling")
         else:
             estimate = climb(surface, plan.levels, key, run)

@@ -18,7 +18,7 @@ from jaxrare.core.sampling import random
 
 Tree = TypeVar("Tree")
 
-_LARGE_PRODUCT = 2**19
+_LARGE_ARRAY, _LARGE_PRODUCT = 2**13, 2**19
 
 
 def backend(*trees: Any) -> Any:
@@ -98,6 +98,8 @@ def each(xp: Any, compute: Callable[[Any], Tree], count: int) -> Tree:
 
 def inner(a: Any, b: Any) -> Any:
     """The inner product of each pair of columns."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.size > _LARGE_ARRAY:
+        return np.einsum("i...,i...->...", a, b)
     return (a * b).sum(axis=0)
 
 
