@@ -6,12 +6,12 @@ in one ``abs``, ``minimum`` or ``maximum``. It is on where its margin is positiv
 on or off. Loops, and functions with their own derivative rule, are not opened.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from jaxrare.core.tracing import jaxprs
 from jaxrare.core.tracing.closure import TracedFunction
@@ -54,7 +54,8 @@ class _Value(NamedTuple):
 def parts_of(function: TracedFunction, switches: Switches, point: Array, *fixed: Any) -> Array:
     """The parts of ``function(point, *fixed)``, and last its value. ``fixed`` are arrays."""
     inputs = [*map(_Value, function.constants), _Value(point, True), *map(_Value, fixed)]
-    (result,) = _evaluate(without_deadlock(function.program.jaxpr), inputs, switches)
+    take = functools.partial(_take, switches)
+    (result,) = jaxprs.interpret(without_deadlock(function.program.jaxpr), inputs, _Value, take)
     return _with_itself(result)
 
 
@@ -63,24 +64,7 @@ def _with_itself(value: _Value) -> Array:
     return own if value.parts is None else jnp.concatenate([value.parts, own])
 
 
-def _evaluate(jaxpr: core.Jaxpr, inputs: list[_Value], switches: Switches) -> list[_Value]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-    for step in jaxpr.eqns:
-        operands = [read(atom) for atom in step.invars]
-        if step.primitive.name in ("jit", "pjit"):
-            inner = step.params["jaxpr"]
-            results = _evaluate(inner.jaxpr, [*map(_Value, inner.consts), *operands], switches)
-        else:
-            results = _take(step, operands, switches)
-        known.update(zip(step.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _take(step: Any, operands: list[_Value], switches: Switches) -> list[_Value]:
+def _take(switches: Switches, step: Any, operands: list[_Value]) -> list[_Value]:
     arrays, varies = [x.array for x in operands], any(x.varies for x in operands)
     results = jaxprs.apply(step, *arrays)
     if not (varies and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)):

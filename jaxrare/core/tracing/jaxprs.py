@@ -63,6 +63,33 @@ def apply(step: Any, *values: Any) -> list[Any]:
     return list(results) if step.primitive.multiple_results else [results]
 
 
+def interpret(
+    jaxpr: core.Jaxpr,
+    inputs: list[Any],
+    constant: Callable[[Any], Any],
+    take: Callable[[Any, list[Any]], list[Any]],
+) -> list[Any]:
+    """Run ``jaxpr``, and what it jits, on values of the caller's own kind.
+
+    ``constant`` makes one from a number, and ``take(step, operands)`` gives an equation's results.
+    """
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for step in jaxpr.eqns:
+        operands = [read(atom) for atom in step.invars]
+        if step.primitive.name in ("jit", "pjit"):
+            inner = step.params["jaxpr"]
+            operands = [*map(constant, inner.consts), *operands]
+            results = interpret(inner.jaxpr, operands, constant, take)
+        else:
+            results = take(step, operands)
+        known.update(zip(step.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
 def in_floats(function: Function, operands: Sequence[Any], fixed: int = 0) -> tuple[Function, list]:
     """``function`` from its floats after the first ``fixed`` operands to its floats, and those."""
     places = [i for i, x in enumerate(operands) if i >= fixed and is_float(x)]

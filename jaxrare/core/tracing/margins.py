@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from jaxrare.core.tracing import jaxprs
 from jaxrare.core.tracing.closure import TracedFunction
@@ -57,31 +56,23 @@ class _Extreme(NamedTuple):
 
 def margins(failed: TracedFunction, state: Array) -> Array:
     """One float32 for each branch of ``failed``, which is 0 where that branch holds."""
-    inputs = [(value, _FIXED) for value in failed.constants] + [(state, None)]
-    ((value, reading),) = _evaluate(failed.program.jaxpr, inputs)
+    inputs = [*map(_fixed, failed.constants), (state, None)]
+    ((value, reading),) = jaxprs.interpret(failed.program.jaxpr, inputs, _fixed, _take)
     return _distances(value, reading).to_true.reshape(-1)
 
 
-def _evaluate(jaxpr: core.Jaxpr, inputs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Each output's value, with what could be read of it."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def _fixed(value: Any) -> tuple[Any, Any]:
+    return value, _FIXED
 
-    def read(atom: Any) -> tuple[Any, Any]:
-        return (atom.val, _FIXED) if isinstance(atom, core.Literal) else known[atom]
 
-    for step in jaxpr.eqns:
-        operands = [read(atom) for atom in step.invars]
-        if step.primitive.name in ("jit", "pjit"):
-            inner = step.params["jaxpr"]
-            results = _evaluate(inner.jaxpr, [(x, _FIXED) for x in inner.consts] + operands)
-        else:
-            values = jaxprs.apply(step, *(value for value, _ in operands))
-            fixed = all(reading is _FIXED for _, reading in operands)
-            results = [(value, _FIXED if fixed else None) for value in values]
-            if not fixed and len(values) == 1 and jnp.size(values[0]):
-                results = [(values[0], _reading(step, operands, values[0]))]
-        known.update(zip(step.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _take(step: Any, operands: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Each result's value, with what could be read of it."""
+    values = jaxprs.apply(step, *(value for value, _ in operands))
+    if all(reading is _FIXED for _, reading in operands):
+        return [*map(_fixed, values)]
+    if len(values) == 1 and jnp.size(values[0]):
+        return [(values[0], _reading(step, operands, values[0]))]
+    return [(value, None) for value in values]
 
 
 def _reading(step: Any, operands: list[tuple[Any, Any]], value: Array) -> Any:

@@ -14,13 +14,16 @@ from jaxrare.core import Estimate, detach, is_traced
 from jaxrare.markov.kernels.mission import Clock
 from jaxrare.markov.kernels.samplers import log_exponential_cdf
 
+# Near 1 a probability says too little of the hazard, so shared runs stop at this cumulative one.
+_MOST_HAZARD = 0.7
+
 
 def at_each_time(
     answer: Callable[[int, Any], Estimate], is_long: Callable[[Any], Any], time: Any
 ) -> Estimate:
     """``answer(index, time)`` for each entry, so that a time takes the same method in any list.
 
-    In long missions the hazard rate is constant, so two runs give every time between them.
+    In long missions the hazard rate is constant, so two runs give all of them.
     """
     if not time.ndim:
         return answer(0, time)
@@ -32,37 +35,36 @@ def at_each_time(
 
 
 def _curve(answer: Callable[..., Estimate], is_long: Callable[[Any], Any], time: Any) -> Estimate:
-    plain = np.asarray(detach(time))
-    run = functools.cache(lambda index: answer(index, time[index]))
-    ends = np.tile(np.arange(len(plain)), (2, 1))
+    plain, count = np.asarray(detach(time)), len(time)
 
-    def share_runs(indices: list[int]) -> None:
-        if len(indices) < 3:
-            return
-        last = detach(run(indices[-1]).log_value)
-        # Near 1 a probability says too little of the hazard.
-        if is_traced(last) or not -np.inf < float(last) < np.log(0.5):
-            share_runs(indices[: len(indices) // 2 + 1] if len(indices) > 3 else [])
-        else:
-            ends[:, indices[1:-1]] = [[indices[0]], [indices[-1]]]
+    @functools.cache
+    def run(index: int) -> Estimate:
+        return answer(index, time[index]) if index < count else answer(long[-1], plain[index])
 
+    ends, long = np.tile(np.arange(count), (2, 1)), []
     if not is_traced(time):
         verdicts = {int(index): is_long(plain[index]) for index in np.argsort(plain)}
-        share_runs([index for index, long in verdicts.items() if not is_traced(long) and long])
+        long = [index for index, verdict in verdicts.items() if not is_traced(verdict) and verdict]
+    log_first = detach(run(long[0]).log_value) if len(long) > 2 else 0.0
+    if not is_traced(log_first) and -np.inf < float(log_first) < np.log(_MOST_HAZARD / 3):
+        growth = np.exp(min(np.log(_MOST_HAZARD) - float(log_first), 700))
+        last = min(float(plain[long[-1]]), float(growth) * float(plain[long[0]]))
+        plain = np.append(plain, plain.dtype.type(last))
+        ends[:, long[1:]] = [[long[0]], [count]]
     needed, places = np.unique(ends, return_inverse=True)
     runs = _alike([*map(run, needed.tolist())])
     first, last = (
         jax.tree.map(lambda *leaves: _stack(leaves), *(runs[place] for place in row))
         for row in places.reshape(ends.shape)
     )
-    if len(needed) == len(plain):
+    if len(plain) == count:
         return first
     start, end = plain[ends]
-    return _between(first, last, (plain - start) / np.where(end > start, end - start, 1))
+    return _along(first, last, (plain[:count] - start) / np.where(end > start, end - start, 1))
 
 
 @jax.jit
-def _between(first: Estimate, last: Estimate, share: Array) -> Estimate:
+def _along(first: Estimate, last: Estimate, share: Array) -> Estimate:
     """The estimates this ``share`` of the way, along which the cumulative hazard is linear."""
     inner = share > 0
 
@@ -75,8 +77,8 @@ def _between(first: Estimate, last: Estimate, share: Array) -> Estimate:
 
     logs = jnp.stack([first.log_value, last.log_value])
     slopes = jax.grad(lambda logs: log_value(logs).sum())(lax.stop_gradient(logs))
-    # The two runs share their draws, so their errors add.
-    rel_error = slopes[0] * first.rel_error + slopes[1] * last.rel_error
+    # The two runs share some of their draws, so their errors may add.
+    rel_error = abs(slopes[0]) * first.rel_error + abs(slopes[1]) * last.rel_error
     deviations = slopes[0, :, None] * first._deviations + slopes[1, :, None] * last._deviations
     return dataclasses.replace(
         first,

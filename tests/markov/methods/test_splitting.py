@@ -112,7 +112,7 @@ def test_long_missions_share_two_runs(monkeypatch):
     monkeypatch.setattr(
         splitting, "run_sampler", lambda *args, **more: runs.append(1) or run_sampler(*args, **more)
     )
-    times = np.random.default_rng(0).permutation(np.geomspace(1e3, 1e6, 12))
+    times = np.random.default_rng(0).permutation(np.geomspace(1e3, 2e8, 12))
 
     def pair(rate):
         return lumped.two_kinds((2, rate, 1.0, 2), (24, 0.4, 1.0, 23))
@@ -125,7 +125,7 @@ def test_long_missions_share_two_runs(monkeypatch):
         return estimate.log_value, estimate
 
     _, slopes, estimate = jax.jvp(curve, (1e-4,), (1e-4,), has_aux=True)
-    assert len(runs) == 2
+    assert len(runs) == 2 and estimate.value.max() > 0.9
     assert_matches(estimate, log_truth=log_truth(1e-4), max_error=0.01)
     np.testing.assert_allclose(slopes, (log_truth(1.001e-4) - log_truth(0.999e-4)) / 2e-3, 0.05)
 
