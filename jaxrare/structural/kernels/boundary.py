@@ -40,15 +40,17 @@ _BISECTIONS = 13
 # Rounding, even in float32, changes g by less than a move of this many standard deviations.
 _LEAST_JUMP = 3e-3
 _NUDGE = 4e-3
-_STIRS = 8
+_DRAWS_AN_ARC, _LEAST_ARCS = 8, 8
+_STIRS, _STIR = 8, 1.2
 
 
 class Crossings(NamedTuple):
-    """Points on g = 0, several for each replication, with dP = Σ coefficient · dg there."""
+    """Points on g = 0, several in each lane, with dP = Σ coefficient · dg there."""
 
     points: Array  # [dimension, several, size]
     coefficients: Array  # [several, size]; 0 for no point, NaN at a jump
     calls: Array  # [size]
+    owners: Array | None = None  # each lane's replication, if they are not one for one
 
 
 class Slope(NamedTuple):
@@ -100,8 +102,13 @@ def _slope_jvp(primals: Any, tangents: Any, *, locate: Callable[..., Crossings])
         return every.reshape(shape).sum(axis=0) + jnp.where(jumps, jnp.nan, 0) * change.sum()
 
     change = jax.jvp(total, (jnp.zeros_like(direction),), (direction,))[1]
-    zero = jnp.zeros_like(change)
-    return Slope(zero, crossings.calls + zero, jumps + zero), Slope(change, zero, zero)
+    zero = jnp.zeros(jax.tree.leaves(data)[0].shape[-1])
+
+    def by_replication(values: Array) -> Array:
+        return zero + values if crossings.owners is None else zero.at[crossings.owners].add(values)
+
+    found = Slope(zero, by_replication(crossings.calls), by_replication(jumps))
+    return found, Slope(by_replication(change), zero, zero)
 
 
 def _moves(moving: Moving, nudge: Array, points: Array, at_jump: Array) -> Array:
@@ -134,19 +141,38 @@ def on_surface(surface: Surface, ends: Bracket, active: Array) -> tuple[Array, A
     return jnp.where(inside < outside, ends.inside, ends.outside), gradient, jumps
 
 
-def arc_slope(
-    surface: Surface, key: Array, u: Array, failing: Array, steps: Any = None, stir: Any = None
+def arc_slope(surface: Surface, key: Array, u: Array, failing: Array, steps: Any = None) -> Slope:
+    """The slope of each ``failing`` column of ``u``, whatever sampler weighted it."""
+    return slope(surface, (u, failing, random.stream(key)), steps, locate=_arc_ends)
+
+
+def resampled_slope(
+    surface: Surface, key: Array, u: Array, priority: Array, depth: Array, steps: Any
 ) -> Slope:
-    """The slope of each ``failing`` column of ``u``, whatever sampler weighted it.
+    """As :func:`arc_slope` on average, from fewer arcs, which are dealt out by ``priority``.
 
-    With ``stir``, each point first takes a few random moves of that size inside the failure domain.
+    That is 0 at a safe column. A failure point typically lies ``depth`` behind the surface.
     """
-    return slope(surface, (u, failing, random.stream(key), stir), steps, locate=_arc_ends)
+    return slope(surface, (u, priority, depth, random.stream(key)), steps, locate=_resampled_ends)
 
 
-def _arc_ends(surface: Surface, data: tuple[Array, Array, Array, Any]) -> Crossings:
+def _resampled_ends(surface: Surface, data: tuple[Array, ...]) -> Crossings:
+    u, priority, depth, key = data
+    lanes, edges = max(len(priority) // _DRAWS_AN_ARC, _LEAST_ARCS), jnp.cumsum(priority)
+    shift = random.to_uniform(*random.threefry(key, 0, np.uint32(1)))
+    marks = (np.arange(lanes) + shift).astype(edges.dtype) / lanes * edges[-1]
+    owners = jnp.searchsorted(edges[:-1], marks, side="right")
+    active = priority[owners] > 0
+    noise = random.normal(key, (len(u), lanes + _STIRS))
+    u = _stirred(surface, u[:, owners], active, noise, _STIR * depth)
+    points, coefficients, calls, _ = _follow_arcs(surface, u, noise[:, _STIRS:], active)
+    worth = edges[-1] / (lanes * jnp.where(active, priority[owners], 1))
+    return Crossings(points, coefficients * worth, calls + _STIRS * active, owners)
+
+
+def _arc_ends(surface: Surface, data: tuple[Array, Array, Array]) -> Crossings:
     """Take the failing columns a chunk at a time, so that the safe ones cost nothing."""
-    u, failing, key, stir = data
+    u, failing, key = data
     dimension, size = u.shape
     # Few enough for the cache, and no power of two, whose stride would thrash it in a transpose.
     lanes = int(np.clip(2**13 // dimension // 16 * 16 + 8, 40, 120))
@@ -157,7 +183,8 @@ def _arc_ends(surface: Surface, data: tuple[Array, Array, Array, Any]) -> Crossi
     def add_chunk(chunk: Array, found: Crossings) -> Crossings:
         columns = lax.dynamic_slice_in_dim(queue, chunk * lanes, lanes)
         active = chunk * lanes + jnp.arange(lanes) < count
-        new = _follow_arcs(surface, random.fold(key, chunk), u[:, columns], active, stir)
+        velocity = random.normal(random.fold(key, chunk), (dimension, lanes))
+        new = _follow_arcs(surface, u[:, columns], velocity, active)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=chunk * lanes, axis=-1)
         return jax.tree.map(put, found, new)
 
@@ -182,10 +209,7 @@ def _stirred(surface: Surface, u: Array, active: Array, noise: Array, size: Arra
     return lax.fori_loop(0, _STIRS, move, u)
 
 
-def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array, stir: Any) -> Crossings:
-    noise = random.normal(key, (len(u), len(active) + _STIRS))
-    velocity, stirs = noise[:, _STIRS:], 0 if stir is None else _STIRS * active
-    u = u if stir is None else _stirred(surface, u, active, noise, stir)
+def _follow_arcs(surface: Surface, u: Array, velocity: Array, active: Array) -> Crossings:
     u, velocity = (jnp.tile(u, 2), jnp.concatenate([velocity, -velocity], 1))
     active, stride = jnp.tile(active, 2), 2 * math.pi / _MARCH_STEPS
 
@@ -214,5 +238,5 @@ def _follow_arcs(surface: Surface, key: Array, u: Array, active: Array, stir: An
     weight = -math.sqrt(math.pi / 2) / (arc * length(gradient))
     coefficients = jnp.where(leaves, jnp.where(jumps, jnp.nan, weight), 0)
     calls = strides + leaves * (_BISECTIONS + 5 + 2 * surface.derivative_calls(1))
-    calls = stirs + calls.reshape(2, -1).sum(axis=0)
+    calls = calls.reshape(2, -1).sum(axis=0)
     return Crossings(points.reshape(len(u), 2, -1), coefficients.reshape(2, -1), calls)

@@ -15,8 +15,7 @@ DEFENSIVE_SHARE = 0.1
 
 _LEAST_DISTANCE = 1.0
 _KEPT_SHARE = 0.05
-# A draw with this many times the mean weight of its mode always has its arc followed.
-_HEAVY, _LEAST_CHANCE = 3.0, 0.05
+_LEAST_PRIORITY, _MOST_PRIORITY = 0.1, 30.0
 
 
 def least_variance(dimension: int) -> float:
@@ -160,13 +159,13 @@ class MixtureSampler(PointSampler):
     def propose(self, key: Array, size: int) -> tuple[Array, Array]:
         return self.mixture.sample(key, size)
 
-    def arc_chances(self, u: Array) -> Array:
-        # An arc is dear, and most draws weigh far less than the mean of their own mode.
+    def priority(self, u: Array) -> Array:
+        """The weight over the mean of its own mode, so that a minor mode keeps its share."""
         natural = self.mixture
         if self.masses is not None:
             natural = natural._replace(shares=jnp.pad(self.masses, (1, 0)))
-        log_share = natural.log_ratio(u) - self.log_guess - np.log(_HEAVY)
-        return jnp.exp(jnp.clip(jnp.nan_to_num(log_share), np.log(_LEAST_CHANCE), 0))
+        log_priority = jnp.nan_to_num(natural.log_ratio(u) - self.log_guess)
+        return jnp.clip(jnp.exp(log_priority), _LEAST_PRIORITY, _MOST_PRIORITY)
 
     @property
     def log_rough_answer(self) -> Array:

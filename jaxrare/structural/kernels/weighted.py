@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrare.core import Draws, Sampler, detach, fitting_batch
 from jaxrare.core.sampling import random
-from jaxrare.structural.kernels.boundary import JUMP, Slope, arc_slope
+from jaxrare.structural.kernels.boundary import JUMP, Slope, arc_slope, resampled_slope
 from jaxrare.structural.kernels.differences import differences
 from jaxrare.structural.model.question import NAN_FROM_G
 from jaxrare.structural.model.surface import Surface
@@ -20,7 +20,6 @@ NEGLIGIBLE = math.log(1e-6)
 """Points whose weights are below this share of the answer cannot add more than that share."""
 
 _BLACK_BOX_BATCH = 128
-_STIR = 1.2
 
 
 def normals_and_uniform(key: Array, dimension: int, size: int) -> tuple[Array, Array]:
@@ -74,8 +73,8 @@ class PointSampler(SurfaceSampler):
         """A guess, beside which tiny weights raise no flag; -inf if there is none."""
         return -math.inf
 
-    def arc_chances(self, u: Array) -> Array | None:
-        """The chance with which each column's arc is followed, if the weights are uneven."""
+    def priority(self, u: Array) -> Array | None:
+        """How much each column matters to the gradient, if their weights are uneven."""
         return None
 
     def faults(self, u: Array, failing: Array) -> dict[str, Array]:
@@ -103,11 +102,8 @@ class PointSampler(SurfaceSampler):
         )
 
     def _slope(self, key: Array, u: Array, on_arcs: Array) -> Slope:
-        chances = detach(self).arc_chances(u)
-        if chances is None:
+        priority = detach(self).priority(u)
+        if priority is None:
             return arc_slope(self.surface, key, u, on_arcs, self.steps)
-        uniform = random.to_uniform(*random.threefry(key, jnp.arange(len(chances)), np.uint32(1)))
-        # A failure point lies about 1/β behind the surface.
-        stir = _STIR * jnp.clip(-2 * detach(self.log_rough_answer), 4, 1500) ** -0.5
-        slope = arc_slope(self.surface, key, u, on_arcs & (uniform < chances), self.steps, stir)
-        return slope._replace(surrogate=slope.surrogate / chances)
+        depth = jnp.clip(-2 * detach(self.log_rough_answer), 4, 1500) ** -0.5
+        return resampled_slope(self.surface, key, u, priority * on_arcs, depth, self.steps)
