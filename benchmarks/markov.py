@@ -2,12 +2,13 @@
 
 import jax
 
-from benchmarks import markov_paper, markov_speed, markov_storm
+from benchmarks import markov_curve, markov_paper, markov_speed, markov_storm
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     markov_speed.main()
+    markov_curve.main()
     markov_storm.main()
     markov_paper.main()
 

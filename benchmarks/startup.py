@@ -1,5 +1,6 @@
 """The first answer of each family in a new process, and the cost of a later one, beside targets."""
 
+import compileall
 import functools
 import subprocess
 import sys
@@ -76,6 +77,14 @@ def prepared(family: str, samples: int = 2048) -> Callable[[], Any]:
     return lambda: question(model, method, key=key, samples=samples)
 
 
+def prepared_in_jit(family: str) -> Callable[[], Any]:
+    build, number, question, default = FAMILIES[family]
+    model, key = build(number), jax.random.key(0)
+    method = default.prepare(model, key=key)
+    ask = jax.jit(lambda key: question(model, method, key=key, samples=2048))
+    return lambda: ask(key)
+
+
 def gradient_cost(family: str) -> float:
     """The time of a long run with its gradient, over that without."""
     build, number, question, default = FAMILIES[family]
@@ -97,6 +106,8 @@ def import_seconds(family: str) -> float:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    # As pip does when it installs.
+    compileall.compile_dir(jaxrare.__path__[0], quiet=1)
     rows = []
     for family in FAMILIES:
         exact = ""
@@ -112,11 +123,13 @@ def main() -> None:
                 verdict(timed_cold(gradient, family).first, GRADIENT_SECONDS),
                 sampled.warm,
                 verdict(1e3 * timed_cold(prepared, family).warm, PREPARED_MILLISECONDS),
+                verdict(1e3 * timed_cold(prepared_in_jit, family).warm, PREPARED_MILLISECONDS),
                 verdict(gradient_cost(family), VALUES_A_GRADIENT),
             ]
         )
     header = ["family", "import, s", "first exact, s", "first to 1%, s", "with its gradient, s"]
-    header += ["later to 1%, s", "prepared, 2,048 samples, ms", "a gradient, in values"]
+    header += ["later to 1%, s", "prepared, 2,048 samples, ms", "the same in jit, ms"]
+    header += ["a gradient, in values"]
     print_table("A first answer", header, rows)
 
 

@@ -2,7 +2,7 @@
 
 A peer's derivative is a forward difference, so it answers twice for each value, and its loop is
 shared among as many processes as there are cores. OpenTURNS' FORM gives its own sensitivities, so
-it answers once.
+it answers once. On that limit state both sides sample round the design point.
 """
 
 import multiprocessing
@@ -76,7 +76,7 @@ def our_structure() -> Callable[[], Any]:
         inputs = [structural.LogNormal(*moments) for moments in case.lognormals]
         return structural.Problem(lambda x, scale: case.g(x) + 20 * scale, inputs, params=scale)
 
-    method = structural.Auto().prepare(problem(1.5), key=jax.random.key(1))
+    method = structural.ImportanceSampling().prepare(problem(1.5), key=jax.random.key(1))
     return _swept(lambda x, key: structural.failure_probability(problem(x), method, key=key))
 
 

@@ -1,4 +1,4 @@
-"""Sum a diagram's failure mass in JAX, from the last level back to the root.
+"""Sum a diagram's failure mass, from the last level back to the root.
 
 Each state's chance of failure is a sum of two non-negative terms, ``up + q * (down - up)``, so it
 keeps its relative accuracy. It is held as a mantissa and a binary exponent: no value is too small,
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.core import TooLarge
+from jaxrare.core import TooLarge, is_traced
 from jaxrare.core.engine import watch
 from jaxrare.core.numerics import wide
 from jaxrare.network.kernels.connectivity import rows
@@ -28,6 +28,8 @@ from jaxrare.network.planning.frontier.ordering import plan_steps
 _FAR_BELOW = -(2**28)
 # Padding this many states costs about as much as compiling another loop.
 _STATES_PER_LOOP = 500_000
+# NumPy sums this many in a tenth of the time that compiling takes. A level counts for some too.
+_STATES_ON_HOST, _STATES_OF_A_LEVEL = 1_000_000, 500
 
 
 class Band(NamedTuple):
@@ -92,9 +94,32 @@ class _Values(NamedTuple):
     exponent: Array
 
 
-@jax.jit
 def evaluate(bands: list[Band], failure: Array) -> tuple[Array, Array]:
     """The unreliability's logarithm, and the unreliability."""
+    work = sum(x.children.size // 2 + len(x.children) * _STATES_OF_A_LEVEL for x in bands)
+    if not bands or work > _STATES_ON_HOST or is_traced((bands, failure)):
+        return _compiled(bands, failure)
+    results = _on_host(jax.device_get(bands), np.append(np.asarray(failure, float), 0))
+    return jax.device_put(tuple(np.asarray(x, failure.dtype) for x in results))
+
+
+@np.errstate(all="ignore")
+def _on_host(bands: list[Band], failure: np.ndarray) -> tuple[Any, Any]:
+    """With no derivative to take, the two terms need no subtraction."""
+    factors, powers = np.frexp(np.stack([failure, 1 - failure], axis=1)[..., None])
+    mantissa, exponent = 1.0 * (np.arange(FIRST_STATE) == FAILS), np.zeros(FIRST_STATE, np.int32)
+    for component, children in (level for band in bands for level in zip(*band, strict=True)):
+        terms = mantissa[children] * factors[component]
+        scales = np.where(terms == 0, _FAR_BELOW, exponent[children] + powers[component])
+        exponent = scales.max(axis=0)
+        mantissa, shift = np.frexp(np.ldexp(terms, scales - exponent).sum(axis=0))
+        exponent += shift
+    mantissa, exponent = mantissa[FIRST_STATE], exponent[FIRST_STATE]
+    return np.log(2 * mantissa) + (exponent - 1) * np.log(2), np.ldexp(mantissa, exponent)
+
+
+@jax.jit
+def _compiled(bands: list[Band], failure: Array) -> tuple[Array, Array]:
     failure = jnp.append(failure, 0)
     chances = _normalise(_Values(failure, failure, jnp.zeros(len(failure), jnp.int32)))
 

@@ -24,6 +24,19 @@ def test_diagrams_match_brute_force():
         np.testing.assert_allclose(chance[2], brute_force(net)[0], rtol=1e-12, err_msg=str(seed))
 
 
+def test_the_host_agrees_with_the_compiled_sum_and_compiles_none(caplog):
+    for seed in range(20):
+        net = random_network(seed, links=7, decades=(0, 3))
+        with jax.log_compiles():
+            value = unreliability(net, Exact()).value
+        np.testing.assert_allclose(value, brute_force(net)[0], rtol=1e-12, err_msg=str(seed))
+    assert "_compiled" not in caplog.text
+    log_risk = jax.jit(lambda q: unreliability(dodecahedron(q)).log_value)
+    for q in (0.0, 1e-200, 1e-3, 0.9, 1.0):
+        found = unreliability(dodecahedron(q), Exact()).log_value
+        np.testing.assert_allclose(found, log_risk(q), rtol=1e-13, atol=1e-15)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_gradients_match_brute_force_also_at_0_and_1(seed):
     net = random_network(seed, links=7)
