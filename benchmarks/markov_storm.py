@@ -3,13 +3,14 @@
 Both are imported before the clock starts. A time is the CPU time from the file to the number.
 """
 
+import contextlib
 import functools
 import json
 import os
 import resource
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,20 @@ def prism_text(n: int) -> str:
     return "\n".join(lines)
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Storm prints its warnings among our rows, and has no switch for that."""
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+@silenced()
 def storm(path: str) -> float:
     """The answer of Storm's default sparse engine."""
     program = stormpy.parse_prism_program(path, prism_compatibility=True)
@@ -65,6 +80,7 @@ def time_storm(n: int) -> Timing | None:
         return within_limits(storm, str(path))
 
 
+@silenced()
 def by_storm(case: dict[str, Any]) -> float:
     """A case by Storm's default sparse engine."""
     program = stormpy.parse_prism_program(str(PUBLIC / case["model"]), prism_compatibility=True)

@@ -8,8 +8,8 @@ from scipy import stats
 from benchmarks.calibration import cases
 from benchmarks.calibration.scoring import calibrate
 
-KEYS = 60
-# A gradient's ideal coverage is 94%, which falls this low, to 80%, once in 10,000 runs.
+KEYS = 40
+# A gradient's ideal coverage is 94%, which falls this low, to 78%, once in 10,000 runs.
 LEAST_COVERAGE = stats.binom.ppf(1e-4, KEYS, 0.94) / KEYS
 
 

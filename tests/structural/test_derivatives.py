@@ -198,3 +198,12 @@ def test_a_minor_mode_in_the_corner_of_a_switch():
     truth = -stats.norm.cdf(3.3) * TAIL(3.1) * stats.norm.pdf(2.8)
     assert np.sum(abs(found - truth) > 3 * errors) <= 3
     assert abs(found.mean() - truth) < 4.5 * np.linalg.norm(errors) / 16 < 0.3 * abs(truth)
+
+
+@pytest.mark.slow
+def test_a_thin_shell():
+    def probability(p):
+        return stats.chi(3).sf(p[0] - p[1]) - stats.chi(3).sf(p[0] + p[1])
+
+    at = np.array([5.0, 0.1])
+    assert_slope(slope(lambda x, p: abs(jnp.linalg.norm(x) - p[0]) - p[1], 3, at), probability, at)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare.core import Estimate, detach, is_traced
+from jaxrare.core.numerics.logspace import rounding_error
 from jaxrare.markov.kernels.mission import Clock
 from jaxrare.markov.kernels.samplers import log_exponential_cdf
 
@@ -79,6 +80,7 @@ def _along(first: Estimate, last: Estimate, share: Array) -> Estimate:
     slopes = jax.grad(lambda logs: log_value(logs).sum())(lax.stop_gradient(logs))
     # The two runs share some of their draws, so their errors may add.
     rel_error = abs(slopes[0]) * first.rel_error + abs(slopes[1]) * last.rel_error
+    rel_error += rounding_error(log_value(lax.stop_gradient(logs)))
     deviations = slopes[0, :, None] * first._deviations + slopes[1, :, None] * last._deviations
     return dataclasses.replace(
         first,

@@ -56,6 +56,7 @@ def devices():
     from jaxrare.core.engine import run
 
     jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_disable_most_optimizations", True)
     meshes = [jax.make_mesh((n,), ("x",), devices=jax.devices()[:n]) for n in (1, 2)]
     meshes += [jax.make_mesh((2, 2), ("x", "y"))]
     results = {}

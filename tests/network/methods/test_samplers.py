@@ -98,7 +98,7 @@ def test_the_score_is_the_time_of_failure():
     np.testing.assert_array_equal(jax.jit(Lifetimes.score)(lifetimes, z), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_splitting_reproduces_the_papers_row():
     estimate = unreliability(dodecahedron(1e-3), network.Splitting(), key=KEY, samples=10_000)
     assert_matches(estimate, 2.0060180892e-9)

@@ -119,7 +119,7 @@ def test_gradient_in_the_distributions_and_the_correlation():
     assert_gradient(result, jax.tree.map(lambda slope: -PDF(beta) * slope, slopes))
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_error_bars_are_calibrated():
     """The squared standard scores of 40 runs follow a chi-square law, for both kinds of error."""
     method = structural.Auto().prepare(plane_problem("mixed_units", 1.0, SMALL_SET), key=KEY)
