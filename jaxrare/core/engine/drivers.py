@@ -68,9 +68,11 @@ class Saver(Protocol):
     def save(self, job: Job, state: State) -> None: ...
 
 
-def first_check(job: Job, xp: Any = np) -> Any:
+def first_check(spec: JobSpec, job: Job, xp: Any = np) -> Any:
     """The batch after which a new run is first judged."""
-    return xp.where(job.rel_error > 0, xp.minimum(GROUPS, job.batches), job.batches)
+    rounds = xp.ceil(xp.divide(spec.sampler(job.arrays).least_samples, GROUPS * spec.batch_size))
+    first = GROUPS * xp.maximum(rounds, 1).astype(np.int32)
+    return xp.where(job.rel_error > 0, xp.minimum(first, job.batches), job.batches)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -88,7 +90,7 @@ def run_traced(spec: JobSpec, job: Job, mesh: Mesh | None) -> tuple[Estimate, Ta
             verdict = assess(spec, job, totals, next_check)
             return next_check, verdict.next_check, share, totals, verdict.estimate
 
-        carry = start, first_check(job, jnp), *carry, blank
+        carry = start, first_check(spec, job, jnp), *carry, blank
         *_, share, totals, estimate = lax.while_loop(lambda x: x[0] < x[1], stage, carry)
         return estimate, Tally(totals, workers.slopes_here(mesh, spec, share.slopes))
 
@@ -179,7 +181,7 @@ class _Slices:
 
     def run(self, shares: Any, start: State | None, known: _Experience) -> tuple[Estimate, State]:
         job, count, bar = self.job, self.crew.count, watch.progress()
-        first = point = _Point(0, int(first_check(job)), shares, None)
+        first = point = _Point(0, int(first_check(self.spec, job)), shares, None)
         if start is not None:
             first = point = _Point(start.done, start.next_check, shares, start.groups.totals)
         # New numbers can make batches slower, so an earlier pace is trusted for one round only.

@@ -67,6 +67,11 @@ class Sampler(eqx.Module):
         return 2**15 * self.batch_size
 
     @property
+    def least_samples(self) -> ArrayLike:
+        """What a ``rel_error`` run draws before it believes its error. It may be traced."""
+        return 0
+
+    @property
     def log_weight_bound(self) -> ArrayLike:
         """A proved bound on a log weight, which gives an upper limit when nothing hits."""
         return np.inf

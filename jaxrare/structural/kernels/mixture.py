@@ -15,6 +15,7 @@ DEFENSIVE_SHARE = 0.1
 
 _LEAST_DISTANCE = 1.0
 _KEPT_SHARE = 0.05
+_MINOR_MASS, _DRAWS_OF_A_MODE, _MOST_FOR_MINOR_MODES = 0.005, 3000, 2**17
 _LEAST_PRIORITY, _MOST_PRIORITY = 0.1, 30.0
 
 
@@ -78,15 +79,15 @@ class Mixture(NamedTuple):
         return u, self.log_ratio(u)
 
     def fit(self, points: Array, weights: Array) -> Self:
-        centres, scales, mass = self.moved(points, weights)
+        centres, scales, mass, _ = self.moved(points, weights)
         alive, dimension = self.shares[1:] > 0, len(points)
         shares = (1 - _KEPT_SHARE) * mass + _KEPT_SHARE * alive / alive.sum()
         excess = jnp.maximum((weights * inner(points, points)).sum() - dimension, 0)
         reach = jnp.sqrt(jnp.maximum(excess, dimension * (self.scales[0] ** 2 - 1)))
         return self.defended(centres, scales, shares, reach)
 
-    def moved(self, points: Any, weights: Any) -> tuple[Any, Any, Any]:
-        """One EM step for all but the wide component: the centres, the scales and the masses.
+    def moved(self, points: Any, weights: Any) -> tuple[Any, Any, Any, Any]:
+        """One EM step for all but the wide component: centres, scales, masses, effective counts.
 
         It ignores changes that are within their sampling noise. ``weights`` sum to 1.
         """
@@ -115,7 +116,7 @@ class Mixture(NamedTuple):
         spread = squares - along - inner(centres, centres) + offsets**2
         variance = spread / xp.maximum(dimension - (offsets > 0), 1)
         variance = old_variance + trust * (variance - old_variance)
-        return centres, xp.sqrt(xp.maximum(variance, least_variance(dimension))), mass
+        return centres, xp.sqrt(xp.maximum(variance, least_variance(dimension))), mass, count
 
     def _axes(self, xp: Any) -> tuple[Any, Any]:
         """Unit vectors to the centres, and the centres' distances; zeros near the origin."""
@@ -170,6 +171,15 @@ class MixtureSampler(PointSampler):
     @property
     def log_rough_answer(self) -> Array:
         return self.log_guess
+
+    @property
+    def least_samples(self) -> Any:
+        """The spread of a minor mode's weights, and so of its gradient, takes many draws to see."""
+        if self.masses is None or self.surface.is_black_box:
+            return 0
+        masses, shares = fetch((self.masses, self.mixture.shares))
+        least = backend(masses, shares).where(masses > _MINOR_MASS, shares[1:], 1).min()
+        return (_DRAWS_OF_A_MODE / least).clip(0, _MOST_FOR_MINOR_MODES)
 
     @property
     def batch_size(self) -> int:

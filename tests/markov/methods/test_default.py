@@ -56,6 +56,8 @@ def test_the_default_lumps_the_hard_cases(name):
 @SWEEP
 @pytest.mark.parametrize("name", HARD)
 def test_the_default_sampler_on_the_hard_cases(name):
+    # These paths are long, and would take a quarter of an hour without the optimiser.
+    jax.config.update("jax_disable_most_optimizations", False)
     estimate, truth = hard(name, exact=False)
     assert estimate.method == "Splitting" and estimate.bounds[0] <= truth <= estimate.bounds[1]
     assert_matches(estimate, truth, max_error=0.01)

@@ -189,7 +189,7 @@ class _Entry:
                 next_check = self.record["next_check"]
             elif target:
                 wanted = assess(self.spec, job, groups.totals, done).next_check
-                next_check = int(max(wanted, drivers.first_check(job)))
+                next_check = int(max(wanted, drivers.first_check(self.spec, job)))
             if held % size and samples > held:
                 done -= 1
                 job = job._replace(resumed=np.array([done, held % size], np.int32))

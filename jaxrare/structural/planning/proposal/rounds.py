@@ -156,7 +156,8 @@ def _fit(explorer: Explorer, modes: Modes, slots: int) -> _Fit:
         log_unit = xp.maximum(log_weights.max(), -1e30)
         weights = xp.exp(log_weights - log_unit)
         hit, mean = weights.sum() > 0, xp.maximum(weights.mean(), 1e-30)
-        centres, scales, masses = mixture.moved(u, weights / (size * mean))
+        centres, scales, masses, counts = mixture.moved(u, weights / (size * mean))
+        masses = _wanted(xp, modes.masses, masses, size * mixture.shares[1:], counts)
         # Many modes leave few draws to each, and their first-order masses are then the better.
         trust = hit * size / (size + 20 * modes.count)
         masses = (modes.masses > 0) * (modes.masses + trust * (masses - modes.masses))
@@ -175,3 +176,13 @@ def _fit(explorer: Explorer, modes: Modes, slots: int) -> _Fit:
 
     blank = number(np.zeros((explorer.surface.dimension, lanes)))
     return repeat(xp, going, step, _Fit(modes, number(0), number(0), blank, np.int32(0)))
+
+
+def _wanted(xp: Any, old: Any, found: Any, draws: Any, effective: Any) -> Any:
+    """The masses that serve best as shares: a corner, whose weights are uneven, gets more.
+
+    A mass that rests on few ``effective`` draws is mostly too low, so it may fall only slowly.
+    """
+    wanted = found * xp.sqrt(xp.maximum(draws / xp.maximum(effective, 1), 1))
+    wanted /= xp.maximum(wanted.sum(), 1e-30)
+    return xp.maximum(wanted, xp.minimum(old * 6 / (6 + effective), 8 * wanted))
