@@ -207,3 +207,17 @@ def test_a_thin_shell():
 
     at = np.array([5.0, 0.1])
     assert_slope(slope(lambda x, p: abs(jnp.linalg.norm(x) - p[0]) - p[1], 3, at), probability, at)
+
+
+@pytest.mark.slow
+def test_a_loose_target_still_resolves_the_minor_modes():
+    """Each of eleven holds 1% of the probability."""
+
+    def risk(betas, key):
+        problem = Problem(lambda x, betas: jnp.min(betas - x), 12, params=betas)
+        return failure_probability(problem, key=key, rel_error=0.2)
+
+    at = np.array([4.0, *[4.95] * 11])
+    result = jaxrare.sensitivity(risk, at, key=KEY)
+    assert result.estimate.samples > 2**16
+    assert_slope(result, lambda betas: -np.expm1(stats.norm.logcdf(betas).sum()), at, 0.1)
