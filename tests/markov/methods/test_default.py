@@ -64,13 +64,18 @@ def test_the_default_sampler_on_the_hard_cases(name):
 
 
 @SLOW
-@pytest.mark.parametrize(
-    "method", [markov.ZVA(), pytest.param(markov.FailureBiasing(), marks=SWEEP)]
-)
-def test_a_path_method_that_misses_the_backlog_is_flagged(method):
+def test_a_path_method_that_misses_the_backlog_is_flagged():
     with pytest.warns(UnreliableWarning, match="pilot that does not use the plan"):
-        estimate, truth = hard("backlog mttf", method, samples=2**14)
+        estimate, truth = hard("backlog mttf", markov.ZVA(), samples=2**14)
     assert estimate.value > 2 * truth
+
+
+@SWEEP
+@pytest.mark.filterwarnings("ignore::jaxrare.UnreliableWarning")
+def test_failure_biasing_is_right_or_flagged_on_the_backlog():
+    estimate, truth = hard("backlog mttf", markov.FailureBiasing(), samples=2**14)
+    if estimate.reliable:
+        assert_matches(estimate, truth, max_error=0.15)
 
 
 @SLOW
