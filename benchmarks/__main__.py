@@ -7,18 +7,18 @@ import time
 from benchmarks.harness import print_table
 
 MODULES = (
-    "network",
-    "outages",
-    "hypoexponential",
+    "startup",
     "structural",
     "first_passage",
-    "solver_calls",
+    "sweep",
     "markov",
     "markov_large",
     "engine",
+    "solver_calls",
+    "network",
+    "outages",
+    "hypoexponential",
     "growth",
-    "startup",
-    "sweep",
 )
 
 

@@ -171,7 +171,7 @@ def openturns_subset(case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=list(CASES))
-    parser.add_argument("--keys", type=int, default=20)
+    parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--first-key", type=int, default=0)
     parser.add_argument("--no-peers", action="store_true", help="leave out FORM and OpenTURNS")
     args = parser.parse_args()

@@ -152,10 +152,17 @@ class MixtureSampler(PointSampler):
     takes_differences: ClassVar[bool] = True
 
     def typical_points(self, noise: Any, uniform: Any) -> Any:
-        # Every mode has its say, and the wide component has none unless it is alone.
+        return self._evened().place(noise, uniform)
+
+    def weighted_points(self, noise: Any, uniform: Any) -> tuple[Any, Any]:
+        u = self.typical_points(noise, uniform)
+        return u, self._evened().log_ratio(u)
+
+    def _evened(self) -> Mixture:
+        """Every mode has its say, and the wide component has none unless it is alone."""
         centres, scales, shares = fetch(jax.tree.leaves(self.mixture))
         evened = shares**0.5 * ((np.arange(len(shares)) > 0) | (shares == 1))
-        return Mixture(centres, scales, evened).place(noise, uniform)
+        return Mixture(centres, scales, evened)
 
     def propose(self, key: Array, size: int) -> tuple[Array, Array]:
         return self.mixture.sample(key, size)

@@ -42,6 +42,10 @@ class SurfaceSampler(Sampler):
         """Columns like those at which it differentiates g, from normal and uniform numbers."""
         return noise * (1 + 1.5 * uniform)
 
+    def weighted_points(self, noise: Any, uniform: Any) -> tuple[Any, Any]:
+        """Columns on both sides of the surface, from the same numbers, and their log weights."""
+        return noise, 0 * uniform
+
     @property
     def thread_safe(self) -> bool:
         return super().thread_safe and not self.surface.is_black_box

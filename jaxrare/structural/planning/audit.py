@@ -32,6 +32,7 @@ from jaxrare.structural.model.arrays import (
 )
 from jaxrare.structural.model.surface import Surface
 from jaxrare.structural.planning.plan import add_doubts
+from jaxrare.structural.planning.steps import shortened
 
 UNSOUND = (
     "Autodiff of g disagrees with its differences, as it does through a comparison, a bisection or "
@@ -80,7 +81,13 @@ def run_audited(sampler: SurfaceSampler, key: Array | None, run: Run, *, method:
 
     def differenced(steps: Any) -> Estimate:
         needed = is_traced(steps) or any(map(np.any, jax.tree.leaves(steps)))
-        chosen = dataclasses.replace(sampler, steps=steps) if needed else sampler  # type: ignore[call-arg]
+        if not needed:
+            return run_sampler(sampler, key, run, method=method)
+        size = 16 * count
+        draws = pilot_normals(xp, audit_key, 2, (surface.dimension, size))
+        weighted = plain.weighted_points(draws, (np.arange(size) + 0.5) / size)
+        steps = fetch(detach(shortened(surface, steps, *weighted)))
+        chosen = dataclasses.replace(sampler, steps=steps)  # type: ignore[call-arg]
         return run_sampler(chosen, key, run, method=method)
 
     estimate = differenced(jax.tree.map(lambda step, wrong: step * wrong, steps, unsound))
