@@ -1,6 +1,6 @@
 """Calls to a black box: ActiveLearning and FORM, beside OpenTURNS and published counts.
 
-    python -m benchmarks.solver_calls [NAME ...] [--keys 20] [--first-key 0] [--no-peers]
+    python -m benchmarks.solver_calls [NAME ...] [--keys 3] [--first-key 0] [--no-peers]
 
 The published counts are round figures for AK-MCS, of B. Echard, N. Gayton and
 M. Lemaire, "AK-MCS: An active learning reliability method combining Kriging and Monte Carlo

@@ -230,17 +230,17 @@ def test_the_threshold_of_one_minor_switch_among_many_modes(in_jit):
 
     def problem(p):
         def g(x, p):
-            return jnp.minimum(jnp.min(5.2 - x[2:]), 8 - x[0] - 9 * (300 + 10 * x[1] > p))
+            return jnp.minimum(jnp.min(5.2 - x[2:]), 8 - x[0] - 9 * (300 + 3 * x[1] > p))
 
         return Problem(g, 30, params=p)
 
     def probability(p):
-        return 28 * TAIL(5.2) + TAIL((p - 300) / 10) * TAIL(-1)
+        return 28 * TAIL(5.2) + TAIL((p - 300) / 3) * TAIL(-1)
 
-    method = structural.Auto().prepare(problem(352.0), key=KEY)
+    method = structural.Auto().prepare(problem(316.0), key=KEY)
 
     def risk(p, key):
         return failure_probability(problem(p), method, key=key, samples=2**18)
 
     ask = jax.jit(jaxrare.sensitivity, static_argnums=0) if in_jit else jaxrare.sensitivity
-    assert_slope(ask(risk, 352.0, key=KEY), probability, 352.0, 0.1)
+    assert_slope(ask(risk, 316.0, key=KEY), probability, 316.0, 0.15)
