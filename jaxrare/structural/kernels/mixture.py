@@ -16,6 +16,8 @@ DEFENSIVE_SHARE = 0.1
 _LEAST_DISTANCE = 1.0
 _KEPT_SHARE = 0.05
 _MINOR_MASS, _DRAWS_OF_A_MODE, _MOST_FOR_MINOR_MODES = 0.005, 3000, 2**17
+# Among so many, a mode has too small a share to be resolved by itself.
+_MANY_MODES = 255
 _LEAST_PRIORITY, _MOST_PRIORITY = 0.1, 30.0
 
 
@@ -182,7 +184,7 @@ class MixtureSampler(PointSampler):
     @property
     def least_samples(self) -> Any:
         """The spread of a minor mode's weights, and so of its gradient, takes many draws to see."""
-        if self.masses is None or self.surface.is_black_box:
+        if self.masses is None or len(self.masses) > _MANY_MODES or self.surface.is_black_box:
             return 0
         masses, shares = fetch((self.masses, self.mixture.shares))
         least = backend(masses, shares).where(masses > _MINOR_MASS, shares[1:], 1).min()
