@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import networkx as nx
@@ -115,8 +116,10 @@ def _seconds(loop: Callable[[np.ndarray], None], scales: np.ndarray) -> float:
 
 
 def peer_seconds(loop: Callable[[np.ndarray], None]) -> float:
+    # Graphillion's own threads would spin against those of the other processes.
+    one_thread = mock.patch.dict(os.environ, OMP_NUM_THREADS="1")
     parts = np.array_split(VALUES, len(os.sched_getaffinity(0)))
-    with multiprocessing.get_context("spawn").Pool(len(parts)) as pool:
+    with one_thread, multiprocessing.get_context("spawn").Pool(len(parts)) as pool:
         return max(pool.starmap(_seconds, [(loop, part) for part in parts], chunksize=1))
 
 
